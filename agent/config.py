@@ -6,14 +6,14 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictStr
 
-from agent.broker import Broker
 from agent.devices.schema import Source, ValidValues
+from agent.mqtt.broker import Broker
+from agent.mqtt.topics import Topics, check_level
 from agent.settings import Count, Duration, FilePath, Instant, Patterns, PeriodLength, Zone
-from agent.topics import Topics, check_level
-from plant.documents import Section, format_up_to, read_toml, validate
 from plant.errors import InputError
-from plant.files import MEGABYTE
-from plant.times import DAY, MINUTE
+from plant.formats.documents import Section, format_up_to, read_toml, validate
+from plant.formats.files import MEGABYTE
+from plant.formats.times import DAY, MINUTE
 
 FORMAT = 1
 

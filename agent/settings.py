@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictInt, ValidationInfo
 
-from plant.documents import Number
 from plant.errors import InputError, index_of
-from plant.times import parse_duration, parse_period, parse_time
+from plant.formats.documents import Number
+from plant.formats.times import parse_duration, parse_period, parse_time
 
 
 def _path(value: object, info: ValidationInfo) -> Path:

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cbsm.histories import load_lives
-from cbsm.solving import solve
-from plant.fitting.fit import fit
-from plant.fitting.settings import Settings
+from cbsm.features.fit.sources import load_lives
+from cbsm.features.solve import solve
+from learning.fit.pipeline import fit
+from learning.fit.settings import Settings
 from plant.modelfile import parse_model
 from policies.advice import advise
 from tests.support import histories

@@ -10,7 +10,7 @@ import tempfile
 import numpy as np
 
 import cbsm
-from cbsm.converting import convert
+from cbsm.features.convert import convert
 from tests.support.cases import EXPECTED, SMALL, load_case, model_path
 
 BEST = EXPECTED[SMALL]["infinite"]["lower"]

@@ -23,7 +23,7 @@ import psutil
 from agent.storage.database import reading
 from agent.web.server import serving
 from cbsm.cli import collect_garbage_seldom
-from plant.times import format_time
+from plant.formats.times import format_time
 from policies.policyfile import write_policy
 from tests.support.agents import AgentProcess, SetClock, agent_in_thread, config_of, day, solved
 from tests.support.mosquitto import Mosquitto, Peer

@@ -10,8 +10,8 @@ import tracemalloc
 
 from threadpoolctl import threadpool_limits
 
-from cbsm.simulating import CEILING, POMDP, simulate
-from cbsm.solving import solve
+from cbsm.features.simulate.api import CEILING, POMDP, simulate
+from cbsm.features.solve import solve
 from tests.support.cases import EXPECTED, load_case
 
 

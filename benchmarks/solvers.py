@@ -237,7 +237,7 @@ def simulated(policy, choose, runs=200, steps=100):
 
 
 def table1(options):
-    from cbsm.solving import load_model, solve
+    from cbsm.features.solve import load_model, solve
 
     print("\nThe 25 rows of the paper's Table 1, in one process (target: avp in 1 s together)")
     model = load_model(CASES / "s3-m2x2-1.toml")

@@ -7,18 +7,20 @@ command starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from cbsm.packages import own_packages
+
 if TYPE_CHECKING:
-    from cbsm.backtesting import Backtest, backtest
-    from cbsm.beliefs import Belief, recommend, update_belief
-    from cbsm.fitting import FittedModel, fit
-    from cbsm.loading import load_policy, save_policy
-    from cbsm.simulating import Simulation, simulate
-    from cbsm.solving import SolveInterrupted, load_model, solve
+    from cbsm.features.advise import Belief, recommend, update_belief
+    from cbsm.features.backtest.api import Backtest, backtest
+    from cbsm.features.fit.api import FittedModel, fit
+    from cbsm.features.policyfile import load_policy, save_policy
+    from cbsm.features.simulate.api import Simulation, simulate
+    from cbsm.features.solve import SolveInterrupted, load_model, solve
     from plant.errors import InputError
     from plant.model import Model
     from plant.pomdp import Pomdp
     from policies.advice import Advice
-    from policies.policy import Policy
+    from policies.alpha import Policy
     from simulators.scenario import Scenario
 
 __all__ = [
@@ -45,17 +47,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "cbsm.backtesting": ("Backtest", "backtest"),
-    "cbsm.beliefs": ("Belief", "recommend", "update_belief"),
-    "cbsm.fitting": ("FittedModel", "fit"),
-    "cbsm.loading": ("load_policy", "save_policy"),
-    "cbsm.simulating": ("Simulation", "simulate"),
-    "cbsm.solving": ("SolveInterrupted", "load_model", "solve"),
+    "cbsm.features.backtest.api": ("Backtest", "backtest"),
+    "cbsm.features.advise": ("Belief", "recommend", "update_belief"),
+    "cbsm.features.fit.api": ("FittedModel", "fit"),
+    "cbsm.features.policyfile": ("load_policy", "save_policy"),
+    "cbsm.features.simulate.api": ("Simulation", "simulate"),
+    "cbsm.features.solve": ("SolveInterrupted", "load_model", "solve"),
     "plant.errors": ("InputError",),
     "plant.model": ("Model",),
     "plant.pomdp": ("Pomdp",),
     "policies.advice": ("Advice",),
-    "policies.policy": ("Policy",),
+    "policies.alpha": ("Policy",),
     "simulators.scenario": ("Scenario",),
 }
 
@@ -69,5 +71,7 @@ if not TYPE_CHECKING:  # a type checker should still reject a name that is not t
     def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
             if name in names:
-                return getattr(import_module(home), name)
+                with own_packages():
+                    globals()[name] = getattr(import_module(home), name)
+                return globals()[name]
         raise AttributeError(f"module 'cbsm' has no attribute {name!r}")

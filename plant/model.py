@@ -9,12 +9,12 @@ import numpy as np
 from plant.arrays import Floats, Ints, frozen
 from plant.derived import Derivation
 from plant.errors import index_of
+from plant.formats.times import parse_period
 from plant.monitors import Factor, Instruments, Monitor, Sensor
-from plant.monitorschema import MonitorSection, SensorSection
 from plant.pomdp import Pomdp
 from plant.rewards import RewardParts, reward_parts
-from plant.schema import STANDARD_ACTIONS, ModelFile
-from plant.times import parse_period
+from plant.schema.model import STANDARD_ACTIONS, ModelFile
+from plant.schema.monitors import MonitorSection, SensorSection
 
 KEEP, REGULAR, OVERHAUL, REPLACE = STANDARD_ACTIONS
 FAILURE = "failure"

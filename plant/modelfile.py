@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from plant.documents import read_toml, validate
-from plant.files import MEGABYTE
+from plant.formats.documents import read_toml, validate
+from plant.formats.files import MEGABYTE
 from plant.model import Model, build
-from plant.schema import ModelFile, context_for
+from plant.schema.model import ModelFile, context_for
 
 LARGEST_FILE = 16 * MEGABYTE
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from plant.arrays import Bools, Floats
 from plant.errors import suggestion
+from plant.formats.times import YEAR, format_duration
 from plant.model import KEEP, Model
-from plant.schema import STANDARD_ACTIONS
-from plant.times import YEAR, format_duration
+from plant.schema.model import STANDARD_ACTIONS
 
 _UNINFORMATIVE = 0.02
 """A monitor tells nothing if no level's chance differs between states by more than this."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plant.arrays import Floats
-from plant.schema import EmissionSection, ModelFile
+from plant.schema.model import EmissionSection, ModelFile
 
 
 @dataclass(frozen=True, eq=False)

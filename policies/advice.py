@@ -9,8 +9,8 @@ import numpy as np
 
 from plant.arrays import Floats
 from plant.model import Model
+from policies.alpha import Policy, best_actions
 from policies.forecast import Forecast, forecasts
-from policies.policy import Policy, best_actions
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 from plant.arrays import Floats, Ints
 from plant.model import Model
 from policies.alarms import tune_alarms
+from policies.alpha import Policy, best_actions
 from policies.observed import StateValues, solve_observed
-from policies.policy import Policy, best_actions
 from policies.rules import BeliefRule, Rule
 from policies.schedules import tune_schedule
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from plant.arrays import Floats, Ints
-from policies.policy import TIE, best_actions
+from policies.alpha import TIE, best_actions
 
 _SIDES = {2: 4096, 3: 256, 4: 48, 5: 20}
 """Cells along each axis, by number of states. With more states a cell has too many corners."""

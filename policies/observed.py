@@ -6,7 +6,7 @@ import numpy as np
 
 from plant.arrays import Floats, Ints
 from plant.pomdp import Pomdp
-from policies.policy import TIE, best_actions
+from policies.alpha import TIE, best_actions
 from policies.rules import Record
 
 

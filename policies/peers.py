@@ -11,12 +11,12 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from plant.arrays import frozen
-from plant.cassandra.writer import format_row
 from plant.errors import InputError, shorten
+from plant.formats.cassandra.writer import format_row
 from plant.model import Model, pomdp_of
 from plant.pomdp import Pomdp
+from policies.alpha import Policy
 from policies.lookahead import Lookahead
-from policies.policy import Policy
 from policies.solution import Provenance, Solution, Stage
 
 _SAME_MODEL = "give the model that the policy was solved from"

@@ -10,11 +10,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from plant.arrays import frozen
 from plant.errors import InputError, shorten
-from plant.files import MEGABYTE, decode, read_bytes, write_atomically
+from plant.formats.files import MEGABYTE, decode, read_bytes, write_atomically
 from plant.model import Model
 from plant.modelfile import parse_model
 from plant.pomdp import Pomdp
-from policies.policy import Policy, key_order
+from policies.alpha import Policy, key_order
 from policies.solution import Provenance, Solution, Stage
 
 KIND = "cbsm-policy"

@@ -10,8 +10,8 @@ from plant.arrays import Floats, Ints
 from plant.belief import condition, update
 from plant.model import Model, pomdp_of
 from plant.pomdp import Pomdp
+from policies.alpha import Policy, best_actions
 from policies.cells import CellAdvice
-from policies.policy import Policy, best_actions
 
 MemoryT = TypeVar("MemoryT")
 

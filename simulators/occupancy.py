@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from plant.arrays import Floats, Ints
 from plant.pomdp import Pomdp
-from policies.policy import Policy, best_actions
+from policies.alpha import Policy, best_actions
 
 _ROUNDS = 6
 """How often the nodes' mean beliefs are worked out again, unless the controller settles sooner."""

@@ -11,12 +11,20 @@ from plant.arrays import Floats, frozen
 from plant.errors import InputError, index_of
 from plant.pomdp import Pomdp
 from policies.solution import Provenance, Solution, Stage
-from solvers.backup import value_at_start
-from solvers.induction import first_future
-from solvers.problem import Problem, prepare
-from solvers.run import Progress, Result, Run, TooManyVectorsError
+from solvers.core.backup import value_at_start
+from solvers.core.induction import first_future
+from solvers.core.problem import Problem, prepare
+from solvers.core.run import Progress, Result, Run, TooManyVectorsError
 
-SOLVERS = ("auto", "perseus", "ip", "avp", "dp", "dp-compact", "bounded")
+_MODULES = {
+    "perseus": "solvers.pointbased.perseus",
+    "ip": "solvers.exact.ip",
+    "avp": "solvers.exact.avp",
+    "dp": "solvers.exact.dp",
+    "dp-compact": "solvers.exact.dp_compact",
+    "bounded": "solvers.pointbased.bounded",
+}
+SOLVERS = ("auto", *_MODULES)
 LONGEST_HORIZON = 100_000
 COMPILING = "Compiling the solver for this machine. This takes some seconds, once."
 
@@ -43,7 +51,7 @@ def solve_pomdp(
     """Solve for the belief `start`. Loading and compiling are not counted as solving time."""
     solver = SOLVERS[index_of(solver.replace("_", "-"), SOLVERS, "solver")]
     _check(pomdp, solver, horizon, epsilon, gap, time_limit)
-    from solvers.native import serial_blas  # loads numba, which importing this module must not
+    from solvers.core.native import serial_blas  # loads numba, which importing this module must not
 
     problem = prepare(pomdp, start, horizon)
     run = Run(
@@ -93,10 +101,10 @@ def _load(solver: str, run: Run) -> ModuleType:
     """Import a solver's module, which compiles its kernels and no others."""
     run.solver = solver
     with run.paused():
-        from solvers.native import on_compiling
+        from solvers.core.native import on_compiling
 
         with on_compiling(lambda: run.report(COMPILING)):
-            return importlib.import_module(f"solvers.{solver.replace('-', '_')}")
+            return importlib.import_module(_MODULES[solver])
 
 
 def _check(

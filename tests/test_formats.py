@@ -10,7 +10,7 @@ from agent.audit.verify import parse_head
 from agent.config import read_config
 from agent.ledger.transfer import adopt
 from agent.storage.database import writing
-from plant.times import HOUR, parse_time
+from plant.formats.times import HOUR, parse_time
 from tests.support.agents import Desk, day, logged, verdict
 
 ONE = Path(__file__).with_name("formats") / "1"

@@ -5,7 +5,7 @@ from typing import Any, TextIO
 
 import orjson
 
-from plant.tables import write_csv
+from plant.formats.tables import write_csv
 
 Json = dict[str, Any]
 

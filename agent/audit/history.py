@@ -7,8 +7,8 @@ from agent.core.decisions import period_of, stored_evidence, stored_work
 from agent.storage.chain import DECISION
 from agent.storage.database import Database
 from plant.belief import Period
-from plant.times import parse_time
-from policies.policy import Policy
+from plant.formats.times import parse_time
+from policies.alpha import Policy
 from policies.policyfile import parse_policy
 
 

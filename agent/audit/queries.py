@@ -6,7 +6,7 @@ from typing import Any
 
 from agent.storage.chain import DECISION, REPORT, Record
 from agent.storage.database import Database
-from plant.times import format_time
+from plant.formats.times import format_time
 
 Json = dict[str, Any]
 

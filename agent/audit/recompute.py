@@ -16,8 +16,8 @@ from agent.core.decisions import (
 from agent.core.evidence import summarise, work_of
 from agent.storage import chain, readings
 from agent.storage.database import Database
-from plant.times import parse_time
-from policies.policy import Policy
+from plant.formats.times import parse_time
+from policies.alpha import Policy
 
 TOLERANCE = 1e-9
 """Relative to the largest of a set of numbers; processors differ in the last bits."""

@@ -12,7 +12,7 @@ from agent.storage import chain
 from agent.storage.chain import Head, Record
 from agent.storage.database import Database
 from plant.errors import InputError, shorten
-from policies.policy import Policy
+from policies.alpha import Policy
 from policies.policyfile import parse_policy
 
 _BATCH = 500

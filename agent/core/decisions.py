@@ -11,11 +11,11 @@ from agent.core.evidence import Evidence, Signal, Work
 from agent.core.watch import evidence_flags, sensor_flags
 from plant.arrays import Floats
 from plant.belief import Period, advance
+from plant.formats.times import format_time
 from plant.model import KEEP, Model
 from plant.monitors import Measurement, Memory
-from plant.times import format_time
 from policies.advice import Advice, advise
-from policies.policy import Policy
+from policies.alpha import Policy
 
 Json = dict[str, Any]
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from agent.events import RUNNING
+from plant.formats.times import parse_time
 from plant.model import FAILURE, KEEP, Model
-from plant.times import parse_time
 
 Row = tuple[str, int, float]
 """A stored reading: sensor, time and value. A period's rows are sorted in that order."""

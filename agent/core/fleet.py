@@ -13,9 +13,9 @@ from agent.config import AgentSettings, Config, GroupSettings
 from agent.devices.vocabulary import Vocabulary
 from agent.events import RUNNING
 from plant.errors import InputError, suggestion
+from plant.formats.times import SECOND, format_duration
 from plant.model import Model
-from plant.times import SECOND, format_duration
-from policies.policy import Policy
+from policies.alpha import Policy
 
 LONGEST_DEFAULT_GRACE = 30 * SECOND
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 from agent.config import Config
 from agent.devices.influx import parse_lines
+from agent.devices.maintenance import read_report
 from agent.devices.mapping import SourceMapping, find
 from agent.devices.patterns import topic_filter, topic_regex
 from agent.devices.payloads import parse_json, text_of
-from agent.devices.reports import read_report
 from agent.devices.schema import Source
 from agent.devices.vocabulary import Vocabulary, VocabularyOf
 from agent.events import RUNNING, Event, Message, SetAside, UnusableError
-from agent.topics import check_level, without_overlap
+from agent.mqtt.topics import check_level, without_overlap
 from plant.errors import InputError
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from agent.devices.schema import Channel, Source
 from agent.devices.vocabulary import Vocabulary, VocabularyOf
 from agent.events import RUNNING, Event, Message, Reading, SetAside, UnusableError
 from plant.errors import shorten
+from plant.formats.times import SECOND
 from plant.monitors import Sensor
-from plant.times import SECOND
 
 
 def find(path: Lookup, item: Any) -> Any:

@@ -8,7 +8,7 @@ import orjson
 
 from agent.events import UnusableError
 from plant.errors import shorten
-from plant.files import decode
+from plant.formats.files import decode
 
 
 class _Null:

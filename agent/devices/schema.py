@@ -9,8 +9,8 @@ from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 from agent.devices.patterns import lookup, tag_regex, topic_filter
 from agent.devices.presets import PRESETS
 from agent.settings import Duration, Numbers, Range, Zone
-from plant.documents import AnyCase, Location, Number, Section, fold_key
 from plant.errors import suggestion
+from plant.formats.documents import AnyCase, Location, Number, Section, fold_key
 
 
 def _compiles(compile_text: Callable[[str], object]) -> AfterValidator:

@@ -13,7 +13,7 @@ from google.protobuf.message import DecodeError
 from agent.devices.payloads import NULL
 from agent.devices.values import from_float32
 from agent.events import UnusableError
-from plant.times import SECOND
+from plant.formats.times import SECOND
 
 REBIRTH_INTERVAL = 30 * SECOND
 """A node is asked for a rebirth no more often than this."""

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from agent.events import Message, UnusableError
 from plant.errors import shorten
-from plant.times import MINUTE, YEAR, format_duration, format_time, from_datetime
+from plant.formats.times import MINUTE, YEAR, format_duration, format_time, from_datetime
 
 OLDEST = 10 * YEAR
 """A time further back than this comes from a clock that was never set."""

@@ -10,8 +10,8 @@ import numpy as np
 from agent.devices.payloads import NULL
 from agent.devices.schema import Channel
 from agent.events import UnusableError
-from plant.documents import LARGEST_NUMBER
 from plant.errors import shorten
+from plant.formats.documents import LARGEST_NUMBER
 
 _NUMBER = re.compile(
     r"(?P<number>[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:e[-+]?\d+)?)"

@@ -9,7 +9,7 @@ from agent.storage import chain
 from agent.storage.database import Database
 from agent.storage.machines import Registry
 from plant.errors import InputError
-from plant.times import DAY, format_time, parse_time
+from plant.formats.times import DAY, format_time, parse_time
 
 LONGEST_GAP = 400 * DAY
 """A clock further than this past the horizon is taken to be wrong."""

@@ -12,8 +12,8 @@ from agent.core.fleet import Group
 from agent.ledger.books import Books
 from agent.storage import chain, readings
 from agent.storage.machines import Machine
+from plant.formats.times import HOUR
 from plant.model import KEEP
-from plant.times import HOUR
 
 _MACHINES_AT_ONCE = 1000
 _READINGS_AT_ONCE = 100_000

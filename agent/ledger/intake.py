@@ -10,7 +10,7 @@ from agent.ledger import corrections
 from agent.ledger.books import Books
 from agent.storage import chain, readings
 from agent.storage.machines import Machine
-from plant.times import format_time
+from plant.formats.times import format_time
 
 STORED, LATE, CORRECTED = "stored", "late", "corrected"
 KEPT_BYTES = 2000

@@ -13,8 +13,8 @@ from agent.storage import chain, readings
 from agent.storage.database import Database
 from agent.storage.machines import Machine
 from plant.errors import InputError
-from plant.files import MEGABYTE, read_text, write_atomically
-from plant.times import DAY, parse_time
+from plant.formats.files import MEGABYTE, read_text, write_atomically
+from plant.formats.times import DAY, parse_time
 
 _FOREVER = 1 << 62
 _RECENT = 30 * DAY

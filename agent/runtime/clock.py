@@ -4,7 +4,7 @@ import time
 
 from agent.ledger.books import LONGEST_GAP
 from agent.runtime.health import Health
-from plant.times import DAY, MINUTE, SECOND, format_time, wall_clock
+from plant.formats.times import DAY, MINUTE, SECOND, format_time, wall_clock
 
 LONGEST_DOUBT = 10 * MINUTE
 """After a jump forward no period closes for as long as the jump, or for this long at most."""

@@ -6,8 +6,8 @@ from queue import Queue
 
 from agent.devices.decoder import Decoder
 from agent.events import Message, Reading, SetAside
-from agent.framing import Delivery
 from agent.ledger.intake import KEPT_BYTES, LATE, Intake, Outcome, Parcel
+from agent.mqtt.framing import Delivery
 from agent.runtime.health import Health
 from agent.runtime.session import Session
 

@@ -4,10 +4,10 @@ import time
 from collections import deque
 from functools import partial
 
+from agent.mqtt.topics import Topics
 from agent.runtime.health import Health
 from agent.runtime.session import Session
 from agent.storage.database import Database
-from agent.topics import Topics
 
 _RETRY_DENIED = 30.0
 _SAVE_EVERY = 1.0

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
 
-from agent.broker import Connection
 from agent.config import Config
 from agent.core.decisions import Decision
 from agent.core.fleet import LONGEST_DEFAULT_GRACE, Fleet
@@ -19,17 +18,18 @@ from agent.ledger.closing import close_periods
 from agent.ledger.corrections import correct_next
 from agent.ledger.enrolment import enrol
 from agent.ledger.intake import Intake
+from agent.mqtt.broker import Connection
 from agent.runtime.backlog import Backlog
 from agent.runtime.clock import Clock, ClockWatch
 from agent.runtime.health import Health
 from agent.runtime.inbox import Inbox
 from agent.runtime.outbox import Outbox
-from agent.runtime.policyfiles import PolicyFiles
+from agent.runtime.reload import PolicyFiles
 from agent.runtime.session import Session
 from agent.runtime.status import Herald, last_will
 from agent.storage import chain
 from agent.storage.database import StorageError, explained, writing
-from plant.times import SECOND, format_duration, format_time
+from plant.formats.times import SECOND, format_duration, format_time
 
 _IDLE = 0.1
 _RETRY_STORAGE = 1.0

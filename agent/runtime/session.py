@@ -13,8 +13,8 @@ from typing import Any
 
 from paho.mqtt.client import Client
 
-from agent.broker import Broker, BrokerUnreachableError, Connection, close, connect, readable
-from agent.framing import BulkClient, Delivery
+from agent.mqtt.broker import Broker, BrokerUnreachableError, Connection, close, connect, readable
+from agent.mqtt.framing import BulkClient, Delivery
 from agent.runtime.health import Health
 from plant.errors import InputError
 

@@ -9,7 +9,7 @@ from agent.ledger.books import Books
 from agent.runtime.health import Health
 from agent.runtime.session import Session
 from agent.storage.chain import Head
-from plant.times import format_time
+from plant.formats.times import format_time
 
 _HEARTBEAT = 30.0
 _SOONEST = 0.5

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from agent.storage.database import Database
-from policies.policy import Policy
+from policies.alpha import Policy
 from policies.policyfile import dump_policy
 
 DECISION, REPORT, POLICY = "decision", "report", "policy"

@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from agent.storage.schema import APPLICATION_ID, MIGRATIONS, VERSION
 from plant.errors import InputError
-from plant.files import MEGABYTE
+from plant.formats.files import MEGABYTE
 
 
 class StorageError(InputError):

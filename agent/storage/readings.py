@@ -7,7 +7,7 @@ from operator import itemgetter
 from agent.core.evidence import Row
 from agent.storage import chain
 from agent.storage.database import Database
-from plant.times import format_time
+from plant.formats.times import format_time
 
 _DELETED_AT_ONCE = 20_000
 

@@ -24,7 +24,7 @@ from agent.storage.database import StorageError
 from agent.web import metrics
 from agent.web.views import Views
 from plant.errors import shorten
-from plant.times import format_time
+from plant.formats.times import format_time
 
 LARGEST_BODY = 16_384
 _PATIENCE = 20.0

@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from plant.times import SECOND, parse_time
+from plant.formats.times import SECOND, parse_time
 
 _COUNTERS = {
     "messages": "MQTT messages received",

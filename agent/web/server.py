@@ -13,7 +13,7 @@ from agent.runtime.service import Agent
 from agent.web.app import build_app
 from agent.web.guard import Guard, is_loopback
 from plant.errors import InputError, shorten
-from plant.files import MEGABYTE, read_text
+from plant.formats.files import MEGABYTE, read_text
 
 TOKEN_VARIABLE = "CBSM_HTTP_TOKEN"
 SHORTEST_TOKEN = 16

@@ -13,8 +13,8 @@ from agent.core.fleet import Group
 from agent.ledger.books import Books
 from agent.storage import chain
 from agent.storage.database import Database, reading
+from plant.formats.times import SECOND, format_time
 from plant.model import FAILURE
-from plant.times import SECOND, format_time
 
 Json = dict[str, Any]
 

@@ -14,9 +14,9 @@ from agent.audit.queries import Selection
 from agent.storage.database import Database, reading
 from cbsm.console.options import AsJson, DatabasePath, instant
 from cbsm.console.outputs import check_outputs, progress_bar
-from cbsm.console.terminal import print_json, say
+from cbsm.display.terminal import print_json, say
 from plant.errors import InputError
-from plant.files import replacing
+from plant.formats.files import replacing
 
 command = typer.Typer(no_args_is_help=True, help="Read, verify or back up the audit log.")
 
@@ -69,7 +69,7 @@ def show(
     as_json: AsJson = False,
 ) -> None:
     """Show the newest entries. It works beside a running agent."""
-    from cbsm.console.auditviews import show_entries
+    from cbsm.display.auditviews import show_entries
 
     with reading(db) as database:
         entries = list(_entries(database, what, _selection(machine, since, until, last)))

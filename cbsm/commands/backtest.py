@@ -4,12 +4,12 @@ from typing import Annotated
 
 import typer
 
-from cbsm.backtesting import backtest
 from cbsm.console.historyflags import Histories, HistoryFlags
 from cbsm.console.options import AsJson, Seed
 from cbsm.console.outputs import CsvPath, ReportPath, check_outputs, progress_bar, save_csv
 from cbsm.console.tableflags import with_flags
-from cbsm.console.terminal import print_json, remark
+from cbsm.display.terminal import print_json, remark
+from cbsm.features.backtest.api import backtest
 
 
 @with_flags

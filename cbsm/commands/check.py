@@ -7,12 +7,12 @@ from typing import Annotated
 import typer
 
 from cbsm.console.options import AsJson
-from cbsm.console.terminal import print_json, say
-from plant.documents import DocumentError
+from cbsm.display.terminal import print_json, say
 from plant.errors import InputError
+from plant.formats.documents import DocumentError
+from plant.formats.times import format_duration
 from plant.model import Model, pomdp_of
 from plant.plausibility import mean_life, warnings_for
-from plant.times import format_duration
 
 
 def command(
@@ -20,7 +20,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """List every fault in a model, and warn of what looks implausible."""
-    from cbsm.solving import load_model
+    from cbsm.features.solve import load_model
 
     notes: list[str] = []
     try:
@@ -51,7 +51,7 @@ def command(
 
 def _show_meaning(model: Model) -> None:
     """What the numbers add up to, for their author to compare with experience."""
-    from cbsm.console.grids import Grid, column, in_units
+    from cbsm.display.grids import Grid, column, in_units
 
     if math.isfinite(life := mean_life(model)):
         say(

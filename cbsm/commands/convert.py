@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from cbsm.console.terminal import remark, say
-from cbsm.converting import convert
+from cbsm.display.terminal import remark, say
+from cbsm.features.convert import convert
 
 
 def command(

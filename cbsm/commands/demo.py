@@ -14,12 +14,12 @@ import typer
 from cbsm.console.connection import ConfigPath, load_config
 from cbsm.console.options import Seed
 from cbsm.console.stopping import stop_on_signal
-from cbsm.console.terminal import out, say
+from cbsm.display.terminal import out, say
 
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from cbsm.live.demonstration import Plant
+    from cbsm.features.demo.api import Plant
     from plant.model import Model
 
 _STYLES = {"regular": "bold cyan", "overhaul": "bold yellow", "replace": "bold red"}
@@ -46,8 +46,8 @@ def command(
 ) -> None:
     """Solve an example, and watch the agent advise simulated pumps over real MQTT."""
     from agent.config import Config
-    from cbsm.live.demonstration import PREFIX, running_plant
-    from cbsm.live.embedded import embedded_broker
+    from cbsm.features.demo.api import PREFIX, running_plant
+    from cbsm.features.demo.broker import embedded_broker
 
     given = load_config(config, broker=broker, period=period)
     folder = Path(tempfile.mkdtemp(prefix="cbsm-demo-"))
@@ -78,7 +78,7 @@ def command(
 
 
 def _solve(model_path: Path, policy_path: Path) -> "Model":
-    from cbsm.solving import solve
+    from cbsm.features.solve import solve
     from plant.modelfile import read_model
     from policies.policyfile import write_policy
 
@@ -116,7 +116,7 @@ def _table(plant: "Plant", week: int) -> "Table":
     from rich.table import Table
     from rich.text import Text
 
-    from cbsm.console.auditviews import condition_text
+    from cbsm.display.auditviews import condition_text
 
     title = f"Week {week}. Advised so far: " + ", ".join(
         f"{a} {n}" for a, n in plant.advised.items()

@@ -6,9 +6,9 @@ import typer
 
 from cbsm.console.options import AsJson, BeliefText, PolicyPath, belief_of
 from cbsm.console.outputs import ReportPath, check_outputs
-from cbsm.console.terminal import print_json, remark, say
-from cbsm.explaining import explain
-from cbsm.reports.explanation import action_grid, outlook, profit_grid, remarks
+from cbsm.display.terminal import print_json, remark, say
+from cbsm.features.explain.api import explain
+from cbsm.features.explain.text import action_grid, outlook, profit_grid, remarks
 from policies.policyfile import read_policy
 
 
@@ -27,7 +27,7 @@ def command(
     explanation = explain(solved, belief_of(belief, solved.pomdp.states), periods_left)
     check_outputs(policy, {"--report": report})
     if report is not None:
-        from cbsm.reports.explanationpage import explanation_page
+        from cbsm.features.explain.page import explanation_page
 
         explanation_page(explanation).write(report)
         remark(f"Saved {report}.")

@@ -10,9 +10,9 @@ from cbsm.console.historyflags import Histories, HistoryFlags
 from cbsm.console.options import AsJson
 from cbsm.console.outputs import check_outputs
 from cbsm.console.tableflags import with_flags
-from cbsm.console.terminal import err, print_json, remark, say
-from cbsm.fitting import fit
-from plant.files import read_bytes, write_atomically
+from cbsm.display.terminal import err, print_json, remark, say
+from cbsm.features.fit.api import fit
+from plant.formats.files import read_bytes, write_atomically
 from plant.modelfile import LARGEST_FILE
 
 

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from cbsm.console.terminal import say
+from cbsm.display.terminal import say
 from plant.errors import InputError
-from plant.files import write_atomically
+from plant.formats.files import write_atomically
 
 
 def command(

@@ -7,10 +7,9 @@ from typing import Annotated
 import typer
 
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
-from cbsm.console.options import duration
 from cbsm.console.stopping import stop_on_signal
-from cbsm.console.terminal import print_json, printable, remark, say
-from plant.times import SECOND
+from cbsm.display.terminal import print_json, printable, remark, say
+from plant.formats.times import SECOND, duration
 
 
 def command(
@@ -38,8 +37,8 @@ def command(
     jsonl: Annotated[bool, typer.Option("--jsonl", help="One JSON object a message.")] = False,
 ) -> None:
     """Show what each live message would be read as, or why not. Nothing is decided or stored."""
-    from agent.link import Link
-    from cbsm.live.listening import Listener, lines
+    from agent.mqtt.link import Link
+    from cbsm.features.listen import Listener, lines
 
     settings = load_config(config, broker=broker)
     listener = Listener(settings, model)

@@ -8,9 +8,9 @@ import typer
 from agent.storage.database import reading, writing
 from cbsm.console.connection import load_config
 from cbsm.console.options import DatabasePath
-from cbsm.console.terminal import say
+from cbsm.display.terminal import say
 from plant.errors import InputError
-from plant.times import wall_clock
+from plant.formats.times import wall_clock
 
 command = typer.Typer(
     no_args_is_help=True, help="Move machines between agents, or retire them. Stop the agent first."

@@ -6,12 +6,12 @@ from typing import Annotated
 import orjson
 import typer
 
-from agent.topics import check_level
+from agent.mqtt.topics import check_level
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
 from cbsm.console.options import instant
-from cbsm.console.terminal import say
+from cbsm.display.terminal import say
 from plant.errors import InputError
-from plant.times import format_time, wall_clock
+from plant.formats.times import format_time, wall_clock
 
 
 def command(
@@ -43,9 +43,9 @@ def command(
     note: Annotated[str | None, typer.Option(metavar="TEXT", help="Kept in the audit log.")] = None,
 ) -> None:
     """Tell the agent of maintenance that was done, or of a failure."""
-    from agent.devices.reports import LONGEST_NOTE
-    from agent.link import Link
-    from cbsm.live.reporting import check_against_advice
+    from agent.devices.maintenance import LONGEST_NOTE
+    from agent.mqtt.link import Link
+    from cbsm.features.report import check_against_advice
 
     settings = load_config(config, broker=broker)
     check_level(machine, "a machine's name")

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
+from agent.runtime.logs import LogFormat, LogLevel, make_log
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
-from cbsm.console.logs import LogFormat, LogLevel, make_log
 from cbsm.console.options import PeriodText, PolicyPath
 from cbsm.console.stopping import stop_on_signal
 

@@ -7,22 +7,22 @@ from typing import Annotated
 
 import typer
 
-from agent.link import Link
-from agent.topics import check_level
+from agent.mqtt.link import Link
+from agent.mqtt.topics import check_level
 from cbsm.console import scenarioflags as plant
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
-from cbsm.console.options import AsJson, ModelPath, PeriodText, Seed, duration
+from cbsm.console.options import AsJson, ModelPath, PeriodText, Seed
 from cbsm.console.stopping import stop_on_signal
 from cbsm.console.tableflags import TableFlags, flag, with_flags
-from cbsm.console.terminal import print_json, remark, say
-from cbsm.live.sensing import Sent, machine_names, run_machines, run_replay
-from cbsm.solving import load_model
+from cbsm.display.terminal import print_json, remark, say
+from cbsm.features.sensors.api import Sent, machine_names, run_machines, run_replay
+from cbsm.features.sensors.playback import plan_replay
+from cbsm.features.solve import load_model
+from learning.history import read_history
 from plant.errors import InputError
-from plant.history import read_history
+from plant.formats.times import MINUTE, duration, format_duration
 from plant.model import Model
-from plant.times import MINUTE, format_duration
 from simulators.messages import Network
-from simulators.replay import plan_replay
 from simulators.scenario import AS_MODELLED
 
 _NETWORK, _REPLAY = "A poor network", "Replaying recorded history"

@@ -8,9 +8,9 @@ import typer
 from cbsm.console import scenarioflags as plant
 from cbsm.console.options import AsJson, PolicyPath, Seed
 from cbsm.console.outputs import CsvPath, ReportPath, check_outputs, progress_bar, save_csv
-from cbsm.console.terminal import print_json, remark, say
-from cbsm.reports import simulation as words
-from cbsm.simulating import Simulation, decisions, plan_trial, run_trial
+from cbsm.display.terminal import print_json, remark, say
+from cbsm.features.simulate import text as words
+from cbsm.features.simulate.api import Simulation, decisions, plan_trial, run_trial
 from policies.policyfile import read_policy
 
 
@@ -63,7 +63,7 @@ def command(
     if csv is not None:
         save_csv(csv, run.records())
     if report is not None:
-        from cbsm.reports.simulationpage import simulation_page
+        from cbsm.features.simulate.page import simulation_page
 
         simulation_page(run).write(report)
     if as_json:

@@ -11,14 +11,14 @@ import typer
 
 from cbsm.console import options
 from cbsm.console.outputs import check_outputs
-from cbsm.console.terminal import err, print_json, remark, say
-from cbsm.reports.wording import currency_of
-from cbsm.solving import SolveInterrupted, load_model, solve
+from cbsm.display.terminal import err, print_json, remark, say
+from cbsm.display.wording import currency_of
+from cbsm.features.solve import SolveInterrupted, load_model, solve
 from policies.advice import format_money
-from policies.policy import Policy, best_actions
+from policies.alpha import Policy, best_actions
 from policies.policyfile import write_policy
+from solvers.core.run import Progress, Stop
 from solvers.methods import COMPILING, SOLVERS
-from solvers.run import Progress, Stop
 
 _STOPS = {
     Stop.HORIZON: "every period was planned",

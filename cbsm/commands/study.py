@@ -7,10 +7,10 @@ import typer
 
 from cbsm.console.options import AsJson, Seed, seconds
 from cbsm.console.outputs import ReportPath, Workers, check_outputs, progress_bar, save_csv
-from cbsm.console.terminal import print_json, remark, say
-from cbsm.reports import study as words
-from cbsm.studies.claims import claims
-from cbsm.studies.experiments import DEFAULT_TIME_LIMIT, TABLES, study
+from cbsm.display.terminal import print_json, remark, say
+from cbsm.features.study import text as words
+from cbsm.features.study.api import DEFAULT_TIME_LIMIT, TABLES, study
+from cbsm.features.study.claims import claims
 
 
 def command(
@@ -44,7 +44,7 @@ def command(
             saved.append(csv.with_stem(f"{csv.stem}-{number}"))
             save_csv(saved[-1], records)
     if report is not None:
-        from cbsm.reports.studypage import study_page
+        from cbsm.features.study.page import study_page
 
         study_page(result).write(report)
         saved.append(report)

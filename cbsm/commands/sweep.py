@@ -9,12 +9,12 @@ import typer
 
 from cbsm.console.options import AsJson, ModelPath, Seed, numbers, seconds
 from cbsm.console.outputs import CsvPath, ReportPath, Workers, check_outputs, progress_bar, save_csv
-from cbsm.console.terminal import print_json, remark, say
-from cbsm.reports import sweep as words
-from cbsm.solving import load_model
-from cbsm.sweeps.plans import Solving
-from cbsm.sweeps.sweep import MOST_POINTS, Sweep, sweep
-from cbsm.sweeps.variants import PENALTIES
+from cbsm.display.terminal import print_json, remark, say
+from cbsm.features.solve import load_model
+from cbsm.features.sweep import text as words
+from cbsm.features.sweep.api import MOST_POINTS, Sweep, sweep
+from cbsm.features.sweep.evaluation import Solving
+from cbsm.features.sweep.variants import PENALTIES
 from plant.errors import InputError, shorten
 from policies.policyfile import write_policy
 
@@ -97,7 +97,7 @@ def command(
     if csv is not None:
         save_csv(csv, result.records())
     if report is not None:
-        from cbsm.reports.sweeppage import sweep_page
+        from cbsm.features.sweep.page import sweep_page
 
         sweep_page(result).write(report)
     if as_json:

@@ -1,1 +1,1 @@
-"""What commands share: flags, and the ways of showing results and progress."""
+"""What commands share: their flags, checks on their files, and stopping."""

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from agent.config import Config, read_config
-from plant.documents import DocumentError, SectionT, validate
 from plant.errors import InputError
+from plant.formats.documents import DocumentError, SectionT, validate
 
 BrokerUrl = Annotated[
     str | None,

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from plant.errors import InputError, index_of, shorten
-from plant.times import DAY, SECOND, parse_duration, parse_period, parse_time
+from plant.formats.times import DAY, SECOND, parse_duration, parse_time
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
 PolicyPath = Annotated[Path, typer.Argument(metavar="POLICY", help="A file from `cbsm solve`.")]
@@ -50,16 +50,6 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
         raise InputError(
             f"{flag}: {shorten(text)} is not a list of numbers, such as 0.8,0.15,0.05"
         ) from None
-
-
-def duration(text: str | None, flag: str) -> int | None:
-    """Read a flag's duration as microseconds."""
-    try:
-        return (
-            None if text is None else (parse_period if flag == "--period" else parse_duration)(text)
-        )
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
 
 
 def instant(text: str, flag: str, end_of_day: bool = False) -> int:

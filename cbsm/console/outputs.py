@@ -10,9 +10,9 @@ from typing import Annotated
 
 import typer
 
-from cbsm.console.terminal import err, remark
+from cbsm.display.terminal import err, remark
 from plant.errors import InputError
-from plant.files import write_atomically
+from plant.formats.files import write_atomically
 
 ReportPath = Annotated[
     Path | None,
@@ -45,7 +45,7 @@ def check_outputs(source: Path | None, outputs: Mapping[str, Path | None]) -> No
 
 def save_csv(path: Path, records: Sequence[Mapping[str, object]]) -> None:
     """One row for each record, with a column for every key that any of them has."""
-    from plant.tables import write_csv
+    from plant.formats.tables import write_csv
 
     header = list(dict.fromkeys(key for record in records for key in record))
     text = io.StringIO(newline="")

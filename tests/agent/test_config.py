@@ -10,7 +10,7 @@ from paho.mqtt.client import topic_matches_sub
 from agent.config import read_config
 from agent.core.fleet import Fleet, Ownership, partition_of
 from agent.devices.decoder import Decoder
-from agent.topics import without_overlap
+from agent.mqtt.topics import without_overlap
 from cbsm.console.connection import load_config
 from plant.errors import InputError
 from tests.support.agents import config_of, solved

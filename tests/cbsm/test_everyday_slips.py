@@ -6,10 +6,10 @@ import pytest
 
 from agent.events import Message
 from cbsm import fit
-from cbsm.live.listening import Listener, lines
-from plant.fitting.calibration import Band, Calibration
-from plant.history import read_history
-from plant.maintenance import read_log
+from cbsm.features.listen import Listener, lines
+from learning.fit.calibration import Band, Calibration
+from learning.history import read_history
+from learning.maintenance import read_log
 from tests.support.agents import START, Desk, config_of
 from tests.support.cases import model_path
 from tests.support.needs import ROOT

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from plant.documents import DocumentError
 from plant.errors import InputError
+from plant.formats.documents import DocumentError
 from plant.modelfile import parse_model, read_model
 from plant.plausibility import mean_life, warnings_for
 from tests.support.cases import load_case, model_path

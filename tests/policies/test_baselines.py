@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from cbsm.solving import solve
+from cbsm.features.solve import solve
 from plant.belief import UNSEEN
 from plant.monitors import SILENT
 from policies.alarms import Alarm, Alarms, _evaluator, tune_alarms

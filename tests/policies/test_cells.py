@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from policies.alpha import best_actions
 from policies.cells import CellAdvice
-from policies.policy import best_actions
 from tests.support.plants import solved
 
 

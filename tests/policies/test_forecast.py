@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from plant.modelfile import parse_model
 from policies.advice import advise
+from policies.alpha import Policy
 from policies.forecast import chance_within, forecasts, life_quantiles
-from policies.policy import Policy
 from tests.support.plants import changed, solved
 
 

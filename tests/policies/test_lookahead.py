@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from cbsm.solving import solve
+from cbsm.features.solve import solve
+from policies.alpha import best_actions
 from policies.lookahead import Lookahead
-from policies.policy import best_actions
 from tests.solvers.references import scattered_beliefs
 from tests.support import bayes
 from tests.support.cases import EXPECTED, SMALL, load_case

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from cbsm.solving import solve
+from cbsm.features.solve import solve
 from plant.errors import InputError
 from policies.policyfile import dump_policy, parse_policy
 from tests.support.cases import load_case

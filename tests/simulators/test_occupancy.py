@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cbsm.solving import solve
+from cbsm.features.solve import solve
 from simulators.occupancy import occupancy
 from tests.support.cases import EXPECTED, load_case
 from tests.support.plants import changed, solved

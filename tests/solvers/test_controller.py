@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from solvers.backup import Plans
-from solvers.controller import evaluate, join
-from solvers.problem import prepare
+from solvers.core.backup import Plans
+from solvers.core.problem import prepare
+from solvers.pointbased.controller import evaluate, join
 from tests.solvers.references import slow_wear
 from tests.support.cases import load_case
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cbsm.solving import SolveInterrupted, load_model, solve
+from cbsm.features.solve import SolveInterrupted, load_model, solve
 from plant.errors import InputError
-from solvers.run import Run
+from solvers.core.run import Run
 from tests.solvers.references import (
     pomdp_of,
     random_pomdp,

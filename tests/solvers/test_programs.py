@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from solvers.avp import BendersPruner
-from solvers.interpolation import refit
-from solvers.ip import ClassicPruner, best_at
-from solvers.problem import prepare
-from solvers.run import Run
+from solvers.core.problem import prepare
+from solvers.core.run import Run
+from solvers.exact.avp import BendersPruner
+from solvers.exact.ip import ClassicPruner, best_at
+from solvers.pointbased.interpolation import refit
 from tests.solvers.references import highs_margin, random_pomdp
 
 

@@ -21,12 +21,12 @@ from agent.ledger.corrections import correct_next
 from agent.ledger.enrolment import enrol
 from agent.ledger.intake import Intake, Parcel
 from agent.runtime.clock import Clock
+from agent.runtime.logs import make_log
 from agent.runtime.service import open_agent
 from agent.storage.database import reading, writing
-from cbsm.console.logs import make_log
-from cbsm.solving import solve
-from plant.documents import validate
-from plant.times import DAY, SECOND, format_time, parse_time
+from cbsm.features.solve import solve
+from plant.formats.documents import validate
+from plant.formats.times import DAY, SECOND, format_time, parse_time
 from tests.support.cases import SMALL, load_case
 from tests.support.processes import CBSM, wait_for
 

@@ -5,11 +5,11 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from learning.history import History, Series
+from learning.lives import Cutting, cut
 from plant.belief import Period, advance
-from plant.history import History, Series
-from plant.lives import Cutting, cut
-from plant.times import DAY
-from policies.policy import best_actions
+from plant.formats.times import DAY
+from policies.alpha import best_actions
 
 FIRST_DAY = date(2024, 1, 1)
 COSTS = {"replace": 1.0, "failure": 10.0}

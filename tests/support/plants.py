@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from cbsm.solving import solve
+from cbsm.features.solve import solve
 from plant.modelfile import parse_model
 from tests.support.cases import SMALL, load_case
 

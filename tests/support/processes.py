@@ -1,8 +1,10 @@
 """Running the installed command, and waiting on conditions."""
 
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 CBSM = str(Path(sys.executable).with_name("cbsm"))
@@ -15,6 +17,21 @@ def cbsm(*arguments, status=0, **options):
     )
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+@contextmanager
+def interruptible(command, **options):
+    """A process that Ctrl-C reaches. A shell's background job would pass on that it is ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = subprocess.Popen(command, **options)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+    with process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def wait_for(condition, what="the condition", seconds=60):

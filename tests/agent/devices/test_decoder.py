@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from agent.devices.decoder import Decoder
 from agent.devices.vocabulary import Vocabulary
 from agent.events import Message, Reading, Report, SetAside
-from plant.times import HOUR, SECOND, parse_time
+from plant.formats.times import HOUR, SECOND, parse_time
 from tests.support.agents import START, config_of
 from tests.support.cases import load_case
 from tests.support.needs import ROOT

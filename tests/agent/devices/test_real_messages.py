@@ -7,7 +7,7 @@ import pytest
 
 from agent.events import Message, Reading
 from agent.ledger.intake import Parcel
-from plant.times import format_time, parse_time
+from plant.formats.times import format_time, parse_time
 from tests.support.agents import Desk
 from tests.support.cases import FOLDER
 from tests.support.needs import ROOT

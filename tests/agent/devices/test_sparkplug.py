@@ -7,7 +7,7 @@ import pytest
 from agent.devices.decoder import Decoder
 from agent.devices.vocabulary import Vocabulary
 from agent.events import Message
-from plant.times import SECOND
+from plant.formats.times import SECOND
 from tests.support.agents import START, config_of
 from tests.support.cases import load_case
 

@@ -2,10 +2,10 @@ import random
 
 import pytest
 
-from cbsm.solving import solve
+from cbsm.features.solve import solve
 from plant.errors import InputError
+from plant.formats.times import HOUR, format_time
 from plant.modelfile import parse_model
-from plant.times import HOUR, format_time
 from tests.support.agents import Desk, day, logged, solved, verdict
 from tests.support.bayes import posterior
 from tests.support.cases import EXPECTED, SMALL, load_case

@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from plant.times import format_time, parse_time
+from plant.formats.times import format_time, parse_time
 from tests.support import bayes
 from tests.support.agents import AgentProcess, logged
 from tests.support.cases import EXPECTED, FOLDER, SMALL, model_path

@@ -7,8 +7,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-from agent.link import Link
-from plant.times import SECOND, format_time, parse_time
+from agent.mqtt.link import Link
+from plant.formats.times import SECOND, format_time, parse_time
 from tests.support.agents import AgentProcess, config_of, essence, logged, verdict
 from tests.support.mosquitto import Mosquitto, Peer
 from tests.support.processes import wait_for

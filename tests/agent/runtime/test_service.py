@@ -6,10 +6,10 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from agent.link import Link
-from cbsm.solving import solve
+from agent.mqtt.link import Link
+from cbsm.features.solve import solve
+from plant.formats.times import DAY, MINUTE, YEAR, format_time
 from plant.modelfile import parse_model
-from plant.times import DAY, MINUTE, YEAR, format_time
 from policies.policyfile import write_policy
 from tests.support.agents import (
     SetClock,

@@ -6,9 +6,9 @@ import socket
 import threading
 from collections import deque
 
-from agent.link import Link
+from agent.mqtt.link import Link
 from agent.storage.database import reading
-from plant.times import format_time
+from plant.formats.times import format_time
 from tests.support.agents import START, SetClock, agent_in_thread, config_of
 from tests.support.mosquitto import Peer
 from tests.support.processes import wait_for

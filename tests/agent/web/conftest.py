@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from agent.web.server import serving
-from plant.times import format_time
+from plant.formats.times import format_time
 from tests.support.agents import SetClock, agent_in_thread, config_of, day
 from tests.support.mosquitto import Peer
 from tests.support.processes import wait_for

@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from plant.errors import InputError
-from plant.times import format_time
+from plant.formats.times import format_time
 from tests.support.agents import day, logged
 from tests.support.processes import wait_for
 

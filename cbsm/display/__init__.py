@@ -1,0 +1,1 @@
+"""What features share in showing results: the terminal, tables, pages and figures."""

@@ -1,0 +1,25 @@
+"""How reports name a model's things."""
+
+from plant.formats.times import YEAR, format_duration
+from plant.model import Model
+from plant.pomdp import Pomdp
+
+EMISSIONS = {"ghg": "CO2", "waste": "Waste"}
+
+
+def title_of(source: Model | Pomdp, subject: str) -> str:
+    return f"{source.name}: {subject}" if isinstance(source, Model) and source.name else subject
+
+
+def currency_of(source: Model | Pomdp) -> str:
+    return source.file.currency if isinstance(source, Model) else ""
+
+
+def period_label(source: Model | Pomdp) -> str:
+    """Such as "period of 8h"."""
+    return f"period of {format_duration(source.period)}" if isinstance(source, Model) else "period"
+
+
+def per_year(model: Model, per_period: float) -> float:
+    """A year is 365 days of periods back to back."""
+    return per_period * YEAR / model.period

@@ -1,0 +1,57 @@
+"""Would it have paid? A fitted policy against the simple rules, on a plant's own history."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Unpack
+
+from cbsm.display.terminal import say
+from cbsm.features.backtest import text as words
+from cbsm.features.backtest.account import Score
+from cbsm.features.backtest.folds import Validation, cross_validate
+from cbsm.features.fit.options import Keywords, options_from
+from cbsm.features.fit.sources import FilePath
+
+
+class Backtest:
+    """`policies` has pomdp, threshold, age, run_to_failure and perfect_foresight.
+
+    `verdict` says in a sentence whether the policy pays, and `notes` what was dropped or assumed.
+    """
+
+    def __init__(self, run: Validation) -> None:
+        self.policies: dict[str, Score] = run.policies
+        self.verdict: str = words.verdict(run)
+        self.notes: tuple[str, ...] = run.notes
+        self._run = run
+
+    def fields(self) -> dict[str, Any]:
+        """What `cbsm backtest --json` prints."""
+        return words.summary(self._run)
+
+    def show(self) -> None:
+        """Print the comparison."""
+        say(f"{words.setting(self._run)}\n")
+        words.grid(self._run).show()
+        say(f"\n{self.verdict}\n{words.forecast(self._run)}\n{words.rules(self._run)}")
+
+    def save_report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page."""
+        from cbsm.features.backtest.page import backtest_page  # loads matplotlib
+
+        backtest_page(self._run).write(Path(path))
+
+
+def backtest(
+    *histories: FilePath,
+    folds: int = 5,
+    seed: int = 0,
+    progress: Callable[[float], None] | None = None,
+    **keywords: Unpack[Keywords],
+) -> Backtest:
+    """Replay each machine under rules fitted without it. The keywords are `cbsm backtest`'s flags.
+
+    `progress` is told the share that is done.
+    """
+    options = options_from(keywords)
+    settings, lives = options.settings(), options.lives(histories)
+    return Backtest(cross_validate(lives, settings, folds=folds, seed=seed, progress=progress))

@@ -1,0 +1,138 @@
+"""A backtest in words, in a table and as JSON."""
+
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbsm.display.grids import Grid, column, in_units
+from cbsm.features.backtest.account import CONFIDENCE, FORESIGHT, POMDP
+from cbsm.features.backtest.folds import Validation
+from cbsm.features.backtest.rules import NEVER
+from cbsm.features.fit.text import counted
+from plant.formats.times import SECOND, format_duration
+from plant.model import FAILURE, REPLACE
+from policies.advice import format_money
+
+LABELS = {
+    POMDP: "Fitted policy",
+    "threshold": "Alarm threshold",
+    "age": "Fixed age",
+    "run_to_failure": "Run to failure",
+    FORESIGHT: "Perfect foresight",
+}
+_SIMPLE = ("threshold", "age", "run_to_failure")
+
+
+def setting(run: Validation) -> str:
+    lives, settings = run.lives, run.settings
+    replace, failure = (
+        format_money(settings.costs[name], settings.currency) for name in (REPLACE, FAILURE)
+    )
+    period = (
+        format_duration(lives.period) if lives.timed else counted(lives.period / SECOND, "step")
+    )
+    return (
+        f"{Path(lives.source).name}: {len(lives.lives):,} lives of {len(lives.machines):,} "
+        f"machines in {len(run.folds)} folds. A period is {period}. A replacement costs {replace} "
+        f"and a failure {failure}."
+    )
+
+
+def best_simple(run: Validation) -> str:
+    return min(_SIMPLE, key=lambda name: run.policies[name].cost_rate)
+
+
+def verdict(run: Validation) -> str:
+    """Whether the policy pays, against the best of the simple rules."""
+    name = best_simple(run)
+    rival, rule = run.policies[name], LABELS[name].lower()
+    saving, (low, high) = rival.pomdp_saving_percent, rival.pomdp_saving_interval
+    interval = f"({CONFIDENCE:.0%} interval of the saving: {low:.0f}% to {high:.0f}%)"
+    if saving <= 0:
+        text = f"A simple rule wins: the policy costs {abs(saving):.1f}% more than {rule}"
+        sure = "Use that rule, or fit on more history." if high < 0 else ""
+    else:
+        text = f"The policy costs {saving:.1f}% less than the best simple rule, {rule}"
+        sure = "That is more than luck." if low > 0 else ""
+    return f"{text} {interval}. {sure or 'These machines are too few to tell that from luck.'}"
+
+
+def forecast(run: Validation) -> str:
+    realised = run.policies[POMDP]
+    low, high = realised.cost_rate_interval
+    expected, came = column([run.forecast_cost_rate, realised.cost_rate], 3)
+    warning = " The forecast lies outside the realised cost's interval."
+    warning *= not low <= run.forecast_cost_rate <= high
+    return (
+        f"The models forecast a cost of {expected} a period, and it came to {came}."
+        f"{warning} The remaining life lay within its "
+        f"90% interval in {run.coverage:.0%} of periods."
+    )
+
+
+def rules(run: Validation) -> str:
+    """What the simple rules came to, over the folds."""
+    age = float(np.median([fold.age.age for fold in run.folds]))
+    text = (
+        "No fixed age paid." if age >= NEVER / 2 else f"The fixed age was about {age:,.0f} periods."
+    )
+    alarms = [fold.threshold for fold in run.folds if fold.threshold]
+    if not alarms:
+        return text
+    (name, sign), count = Counter((a.sensor.name, a.sign) for a in alarms).most_common(1)[0]
+    limit = np.median([a.limit for a in alarms if (a.sensor.name, a.sign) == (name, sign)])
+    side = "above" if sign > 0 else "below"
+    alarm = f"the alarm was on {name}, {side} about {limit:.5g}"
+    return f"{text} In {count} of {len(run.folds)} folds {alarm}."
+
+
+def grid(run: Validation) -> Grid:
+    rates = column((score.cost_rate for score in run.policies.values()), 4)
+    rows = [
+        (
+            LABELS[name],
+            rate,
+            f"{score.excess_percent:,.1f}%",
+            "{:,.1f} to {:,.1f}".format(*score.excess_interval) * (name != FORESIGHT),
+            f"{score.failures:,}",
+            f"{score.life_given_up_percent:.1f}%",
+        )
+        for (name, score), rate in zip(run.policies.items(), rates, strict=True)
+    ]
+    cost = in_units("Cost a period", run.settings.currency)
+    header = (
+        "Policy",
+        cost,
+        "Above foresight",
+        f"{CONFIDENCE:.0%} interval",
+        "Failures",
+        "Life given up",
+    )
+    return Grid(header, rows, highlight=0)
+
+
+def records(run: Validation) -> list[dict[str, object]]:
+    """For each life, the periods after which each policy replaced it; None if it did not."""
+    return [
+        {"machine": trace.life.machine, "periods": len(trace.life), "ending": trace.life.ending}
+        | {name: stop if stop < len(trace.life) else None for name, stop in trace.stops.items()}
+        for trace in run.traces
+    ]
+
+
+def summary(run: Validation) -> dict[str, Any]:
+    return {
+        "policies": {name: asdict(score) for name, score in run.policies.items()},
+        "best_simple_rule": best_simple(run),
+        "verdict": verdict(run),
+        "forecast_cost_rate": run.forecast_cost_rate,
+        "remaining_life_coverage": run.coverage,
+        "calibration": asdict(run.calibration),
+        "folds": len(run.folds),
+        "machines": len(run.lives.machines),
+        "lives": records(run),
+        "notes": run.notes,
+    }

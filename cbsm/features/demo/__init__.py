@@ -1,0 +1,1 @@
+"""An agent, its page and simulated pumps, with nothing to set up."""

@@ -1,0 +1,1 @@
+"""A policy's advice at one belief, and what lies behind it."""

@@ -1,0 +1,139 @@
+"""A policy's advice at one belief, with what lies behind it and how far it can be trusted."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from cbsm.display.wording import currency_of
+from plant.arrays import Floats
+from plant.errors import InputError
+from plant.model import KEEP, Model
+from policies.advice import Advice, advise, format_money
+from policies.alpha import Policy, best_actions
+from solvers.core.run import Stop
+
+_CUT_SHORT: dict[str, str] = {
+    Stop.TIME_LIMIT: ", until time ran out",
+    Stop.SIZE_LIMIT: ", until it reached its memory limit",
+    Stop.INTERRUPTED: ", until it was interrupted",
+}
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """`this_period` holds, by action, the expected `profit` of the coming period and its parts.
+
+    `when_certain` is the advice by state, were that state known. `always` says why, if it is
+    the same in every state. `quality` says how close to the optimum the policy is proved to be.
+    """
+
+    policy: Policy
+    advice: Advice
+    periods_left: int | None
+    this_period: dict[str, dict[str, float]]
+    when_certain: dict[str, str]
+    always: str | None
+    quality: str
+
+    def fields(self) -> dict[str, Any]:
+        """What `cbsm explain --json` prints."""
+        return self.advice.fields() | {
+            "policy": self.policy.id,
+            "periods_left": self.periods_left,
+            "this_period": self.this_period,
+            "when_certain": self.when_certain,
+            "always": self.always,
+            "quality": self.quality,
+            "solved": asdict(self.policy.solution.provenance),
+        }
+
+
+def explain(
+    policy: Policy, belief: Sequence[float] | None = None, periods_left: int | None = None
+) -> Explanation:
+    """Explain the advice at `belief`, which defaults to the model's initial one."""
+    pomdp = policy.pomdp
+    if periods_left is not None and policy.horizon is None:
+        raise InputError("--periods-left: this policy has no last period; solve with --horizon")
+    if periods_left is not None and not 1 <= periods_left <= (policy.horizon or 0):
+        raise InputError(f"--periods-left: should be 1 to {policy.horizon}, the policy's horizon")
+    left = periods_left or policy.horizon
+    point = pomdp.belief(belief)
+    corners = policy.action_values(np.eye(len(pomdp.states)), left)
+    certain = best_actions(corners)
+    advice = advise(policy, point[None], left)[0]
+    uniform = {pomdp.actions[index] for index in certain} == {advice.action}
+    return Explanation(
+        policy=policy,
+        advice=advice,
+        periods_left=left,
+        this_period=_this_period(policy, point),
+        when_certain={s: pomdp.actions[a] for s, a in zip(pomdp.states, certain, strict=True)},
+        always=_why_always(policy, int(certain[0]), corners, left) if uniform else None,
+        quality=_quality(policy),
+    )
+
+
+def _this_period(policy: Policy, belief: Floats) -> dict[str, dict[str, float]]:
+    parts = {"profit": policy.pomdp.reward}
+    if isinstance(policy.source, Model):
+        rewards = policy.source.rewards
+        parts |= {"revenue": rewards.revenue, **rewards.costs}
+        parts |= {"ghg_tons": rewards.ghg, "waste_tons": rewards.waste}
+    return {
+        action: {name: float(table[index] @ belief) for name, table in parts.items()}
+        for index, action in enumerate(policy.pomdp.actions)
+    }
+
+
+def _why_always(policy: Policy, action: int, values: Floats, periods_left: int | None) -> str:
+    """Find the state where another action comes closest, and split its loss into now and later."""
+    pomdp, currency = policy.pomdp, currency_of(policy.source)
+    name = pomdp.actions[action]
+    if len(pomdp.actions) == 1:
+        return f"The advice is {name} in every state, because the model has no other action."
+    opening = f"The advice is {name} in every state"
+    if name == KEEP and np.ptp(pomdp.reward[action]) == 0:
+        return (
+            f"{opening}, because a worn machine earns as much as a new one in this model. "
+            "Give the worse states a cost, a lower demand or more defects."
+        )
+    shortfall = values[:, [action]] - values
+    shortfall[:, action] = np.inf
+    if name == KEEP:  # maintenance has most to offer in the worst state
+        shortfall[:-1] = np.inf
+    state, rival = np.unravel_index(shortfall.argmin(), shortfall.shape)
+    now = float(pomdp.reward[rival, state] - pomdp.reward[action, state])
+    later = float(-shortfall[state, rival] - now)
+
+    def change(amount: float) -> str:
+        return f"{format_money(abs(amount), currency)} {'more' if amount > 0 else 'less'}"
+
+    reach = min(periods_left or np.inf, 1 / (1 - pomdp.discount) if pomdp.discount < 1 else np.inf)
+    return (
+        f"{opening}. In state {pomdp.states[state]} the next best is {pomdp.actions[rival]}, "
+        f"which earns {change(now)} in this period and {change(later)} afterwards. The policy "
+        f"looks about {reach:,.0f} periods ahead. Check the actions' costs and the discount."
+    )
+
+
+def _quality(policy: Policy) -> str:
+    solved, currency = policy.solution.provenance, currency_of(policy.source)
+    lower, upper = solved.lower_bound, solved.upper_bound
+    how = f"Solved by {solved.solver}{_CUT_SHORT.get(solved.stop_reason, '')}."
+    where = "the belief it was solved for"
+    if np.allclose(solved.belief, policy.pomdp.start):
+        where = "the initial belief"
+    if lower is None:
+        return f"{how} Nothing is proved about its distance from the best possible policy."
+    least = format_money(lower, currency)
+    earns = f"{how} From {where} its expected profit is proved to be at least {least}"
+    if upper is None:
+        return f"{earns}. To prove how much more is possible, solve with --solver auto."
+    gap = max(upper - lower, 0.0)
+    if gap <= 1e-12 * abs(upper):
+        return f"{earns}, and no policy can earn more."
+    share = f" ({100 * gap / abs(upper):.2g}%)" if upper else ""
+    return f"{earns}, and no policy can beat that by over {format_money(gap, currency)}{share}."

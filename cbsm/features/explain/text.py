@@ -1,0 +1,84 @@
+"""An explanation as tables and sentences."""
+
+from itertools import groupby
+
+from cbsm.display.grids import Grid, column, in_units
+from cbsm.display.wording import currency_of
+from cbsm.features.explain.api import Explanation
+
+_MONEY = {
+    "revenue": "Revenue",
+    "production": "Production cost",
+    "recall": "Recalls",
+    "maintenance": "Maintenance, less salvage",
+    "ghg_penalty": "CO2 penalty",
+    "waste_penalty": "Waste penalty",
+    "failure": "Risk of failure",
+    "profit": "Profit",
+}
+_TONS = {"ghg_tons": "CO2 (t)", "waste_tons": "Waste (t)"}
+
+
+def action_grid(explanation: Explanation) -> Grid:
+    """Each action's expected profit from now on, best first."""
+    advice, currency = explanation.advice, currency_of(explanation.policy.source)
+    names = sorted(advice.values, key=lambda name: (name != advice.action, -advice.values[name]))
+    totals = [advice.values[name] for name in names]
+    behind = column([None, *(total - totals[0] for total in totals[1:])], 3)
+    header = ["Action", in_units("Expected profit from now on", currency), "Against the best"]
+    return Grid(header, list(zip(names, column(totals), behind, strict=True)), highlight=0)
+
+
+def profit_grid(explanation: Explanation) -> Grid | None:
+    """What the coming period's profit is made of. A bare POMDP has no parts to show."""
+    periods = explanation.this_period
+    parts = list(periods.values())
+    if "revenue" not in parts[0]:
+        return None
+    money = [key for key in _MONEY if key == "profit" or any(part[key] for part in parts)]
+    signed = [p[key] * (1 if key in ("revenue", "profit") else -1) for key in money for p in parts]
+    cells = iter(column(signed))
+    rows = [[_MONEY[key], *(next(cells) for _ in parts)] for key in money]
+    for key, title in _TONS.items():
+        if any(part[key] for part in parts):
+            rows.append([title, *column((part[key] for part in parts), 3)])
+    title = in_units("This period", currency_of(explanation.policy.source))
+    return Grid([title, *periods], rows, highlight=len(money) - 1)
+
+
+def outlook(explanation: Explanation) -> str | None:
+    """How long the machine has, if nothing is done."""
+    if (forecast := explanation.advice.forecast) is None:
+        return None
+    life, state = forecast["remaining_life"], forecast["state"]
+    if life["high"] == 0:
+        return f"The machine is all but certain to be {state} already."
+    chances = ", ".join(f"{p:.0%} within {n}" for n, p in forecast["chance_within"].items())
+    text = f"Left to run, its chance of being {state} is {chances} periods."
+    if life["median"] is None:
+        return f"{text} More likely than not, it never gets there."
+    high = "or more" if life["high"] is None else f"to {life['high']:,}"
+    return (
+        f"{text} The median time until then is {life['median']:,} "
+        f"period{'s' * (life['median'] != 1)} (90% interval: {life['low']:,} {high})."
+    )
+
+
+def remarks(explanation: Explanation) -> list[str]:
+    """What there is to say beside the tables."""
+    texts = [explanation.always or _when_certain(explanation), explanation.quality]
+    if explanation.periods_left is not None:
+        texts.insert(0, f"Decisions left, this one included: {explanation.periods_left}.")
+    if explanation.policy.pomdp.costs:
+        texts.append("The model gives costs, which appear here as negative profits.")
+    return texts
+
+
+def _when_certain(explanation: Explanation) -> str:
+    advice = explanation.when_certain
+    runs = [(action, list(states)) for action, states in groupby(advice, advice.__getitem__)]
+    phrases = [
+        f"{action} if " + (" or ".join(run) if len(run) < 3 else f"{run[0]} to {run[-1]}")
+        for action, run in runs[:12]
+    ]
+    return f"Were the state certain: {'; '.join(phrases)}{'; ...' * (len(runs) > 12)}."

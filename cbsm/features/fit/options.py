@@ -1,0 +1,145 @@
+"""How to read a history and what things cost: what `fit`, `backtest` and `sensors` are told."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC
+from pathlib import Path
+from typing import Any, Literal, TypedDict
+from zoneinfo import ZoneInfo
+
+from pydantic import TypeAdapter, ValidationError
+
+from cbsm.features.fit.sources import FilePath, load_lives
+from learning.fit.settings import Settings
+from learning.history import Columns
+from learning.lives import Cutting, Lives
+from plant.errors import InputError, shorten, suggestion
+from plant.formats.tables import Dialect
+from plant.formats.times import duration
+from plant.model import Model
+from plant.schema.monitors import Aggregate
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    unit: str | None = None
+    time: str | None = None
+    tag: str | None = None
+    value: str | None = None
+    running: str | None = None
+    time_unit: str | None = None
+    dates: Literal["dmy", "mdy", "ymd"] | None = None
+    timezone: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def columns(self, sensors: tuple[str, ...] = ()) -> Columns:
+        try:
+            zone = UTC if self.timezone is None else ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            fault = f"{shorten(self.timezone)} is unknown; give a name such as Europe/Oslo"
+            raise InputError(f"--timezone: {fault}") from None
+        return Columns(
+            unit=self.unit,
+            time=self.time,
+            sensors=sensors,
+            tag=self.tag,
+            value=self.value,
+            running=self.running,
+            time_unit=duration(self.time_unit, "--time-unit"),
+            dialect=Dialect(self.encoding, self.sheet, self.decimal, self.dates, zone),
+        )
+
+
+@dataclass(frozen=True)
+class HistoryOptions(TableOptions):
+    sensors: str | None = None
+    log: Path | None = None
+    means: list[str] | None = None
+    ends: Literal["failure", "running"] = "running"
+    starts: Literal["new", "unknown"] | None = None
+    gaps: Literal["running", "stopped"] = "running"
+    replace_cost: float | None = None
+    failure_cost: float | None = None
+    currency: str = ""
+    period: str | None = None
+    aggregate: Aggregate = "mean"
+    states: int | None = None
+    levels: int | None = None
+
+    def settings(self, base: Model | None = None, **costs: float | None) -> Settings:
+        costs |= {"replace": self.replace_cost, "failure": self.failure_cost}
+        given = {name: cost for name, cost in costs.items() if cost is not None}
+        return Settings(given, base, self.states, self.levels, self.aggregate, self.currency)
+
+    def lives(self, histories: Sequence[FilePath], base: Model | None = None) -> Lives:
+        columns = self.columns(tuple(filter(str.strip, (self.sensors or "").split(","))))
+        words = [text.rpartition("=") for text in self.means or ()]
+        if not all(word.strip() for word, _, _ in words):
+            raise InputError("--means: write WORD=ACTION, such as 'bearing change=replace'")
+        counted = re.fullmatch(r"\s*[0-9]{1,12}(\.[0-9]+)?\s*", self.period or "")
+        cutting = Cutting(
+            period=None if counted else duration(self.period, "--period"),
+            steps=float(counted[0]) if counted else None,
+            starts=self.starts,
+            ends=self.ends,
+            gaps=self.gaps,
+        )
+        meanings = {word: meaning for word, _, meaning in words}
+        return load_lives(
+            *histories, log=self.log, columns=columns, cutting=cutting, base=base, words=meanings
+        )
+
+
+class Keywords(TypedDict, total=False):
+    """The options as Python keywords. A column is a name or a number from 1."""
+
+    unit: str | int | None
+    time: str | int | None
+    sensors: str | Sequence[str | int] | None
+    tag: str | int | None
+    value: str | int | None
+    running: str | int | None
+    log: FilePath | None
+    means: Mapping[str, str] | Sequence[str] | None
+    ends: Literal["failure", "running"]
+    starts: Literal["new", "unknown"] | None
+    gaps: Literal["running", "stopped"]
+    replace_cost: float | None
+    failure_cost: float | None
+    currency: str
+    period: str | int | None
+    aggregate: Aggregate
+    states: int | None
+    levels: int | None
+    time_unit: str | None
+    dates: Literal["dmy", "mdy", "ymd"] | None
+    timezone: str | None
+    decimal: Literal["point", "comma"] | None
+    encoding: str | None
+    sheet: str | None
+
+
+def options_from(keywords: Keywords) -> HistoryOptions:
+    """Check a caller's keywords as the command line checks its flags."""
+    typed: dict[str, Any] = dict(keywords)
+    for name, value in typed.items():
+        if name not in Keywords.__annotations__:
+            raise TypeError(
+                f"unknown keyword {name!r}; {suggestion(name, Keywords.__annotations__)}"
+            )
+        if name == "means" and isinstance(value, Mapping):
+            typed[name] = [f"{word}={meaning}" for word, meaning in value.items()]
+        elif name == "sensors" and not isinstance(value, str | None):
+            typed[name] = ",".join(map(str, value))
+        elif name in ("unit", "time", "tag", "value", "running", "period") and value is not None:
+            typed[name] = str(value)
+    try:
+        return TypeAdapter(HistoryOptions).validate_python(typed)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(
+            f"{fault['loc'][0]}: {fault['msg']}, not {shorten(fault['input'])}"
+        ) from None

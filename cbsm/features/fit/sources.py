@@ -1,0 +1,111 @@
+"""From files to lives: tables of readings, a maintenance log, and agents' audit databases."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from cbsm.packages import own_packages
+from learning.history import Columns, History, Series, merge, read_history
+from learning.lives import Cutting, Lives, cut
+from learning.maintenance import Event, Log, read_log
+from plant.errors import InputError
+from plant.formats.times import format_duration
+from plant.model import FAILURE, KEEP, Model
+
+FilePath = str | PathLike[str]
+
+
+def load_lives(
+    *histories: FilePath,
+    log: FilePath | None = None,
+    columns: Columns | None = None,
+    cutting: Cutting | None = None,
+    base: Model | None = None,
+    words: Mapping[str, str] | None = None,
+) -> Lives:
+    """Read tables or audit databases as one history, and cut it into lives.
+
+    A `base` model lends its period and the names of its actions. `words` says what the log's own
+    words mean, such as {"bearing change": "replace"}.
+    """
+    cutting, columns = cutting or Cutting(), columns or Columns()
+    parts = [
+        _read_audit(path, columns.sensors)
+        if _is_audit(path)
+        else (read_history(path, columns), Log())
+        for path in dict.fromkeys(map(Path, histories))
+    ]
+    history = merge([part for part, _ in parts])
+    logs = [events for _, events in parts]
+    if log is not None:
+        logs.append(read_log(Path(log), history, columns, base.action_names if base else (), words))
+    notes = [note for each in logs for note in each.notes]
+    if base is not None and history.scale != "count":
+        if cutting.period not in (None, base.period):
+            raise InputError(
+                f"--period: the base model's economics are for {base.file.period}; leave --period "
+                "out, or change the base model"
+            )
+        cutting = replace(cutting, period=base.period)
+        if abs(history.step - base.period) > 0.1 * base.period:
+            step = format_duration(history.step)
+            notes.append(f"readings are {step} apart; a period is the base's {base.file.period}")
+    events = sorted((event for each in logs for event in each.events), key=lambda e: e.time)
+    return cut(history, Log(tuple(events), tuple(notes)), cutting)
+
+
+def model_in_service(*histories: FilePath) -> Model | None:
+    """The model that the agent last ran, if one of these files is an audit database."""
+    for path in filter(_is_audit, map(Path, reversed(histories))):
+        with own_packages():
+            from agent.audit.history import latest_policy
+            from agent.storage.database import reading
+
+        with reading(path) as database:
+            return latest_policy(database).model
+    return None
+
+
+def _is_audit(path: Path) -> bool:
+    try:
+        if not path.is_file():  # a pipe must be left unread
+            return False
+        with path.open("rb") as file:
+            return file.read(16) == b"SQLite format 3\0"
+    except OSError:
+        return False  # reading it as a table will say why
+
+
+def _read_audit(path: Path, wanted: Sequence[str]) -> tuple[History, Log]:
+    with own_packages():
+        from agent.audit.history import latest_policy, logged_periods
+        from agent.storage.database import reading
+
+    with reading(path) as database:
+        machines = logged_periods(database)
+        if not machines:
+            raise InputError(f"{path}: holds no decisions yet; let the agent run for longer")
+        model = latest_policy(database).model
+    chosen = {name.strip().casefold() for name in wanted}
+    sensors = [s for s in model.instruments.sensors if not chosen or s.name.casefold() in chosen]
+    names = tuple(sensor.name for sensor in sensors)
+    series, events = [], []
+    for machine, logged in machines.items():
+        # Each is one of the model's periods, even if the agent was run faster than real time.
+        steps = [round((b.start - a.start) / (a.end - a.start)) for a, b in pairwise(logged)]
+        times = logged[0].start + model.period * np.cumsum([0, *steps])
+        periods = [each.period for each in logged]
+        values = [[p.readings.get(name, [np.nan])[0] for name in names] for p in periods]
+        running = np.array([not period.stopped for period in periods], dtype=np.float64)
+        series.append(Series(machine, times, np.array(values, dtype=np.float64), running))
+        for time, period in zip(times.tolist(), periods, strict=True):
+            if period.failed:
+                events.append(Event(machine, time, FAILURE))
+            if period.done != KEEP or period.state:
+                events.append(Event(machine, time, period.done, period.state))
+    units = tuple(sensor.unit for sensor in sensors)
+    return History(str(path), names, units, "date", tuple(series)), Log(tuple(events))

@@ -1,0 +1,72 @@
+"""A fit in words, in a table and as JSON."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from cbsm.display.grids import Grid
+from learning.fit.calibration import Calibration
+from learning.fit.outcome import Fit
+from plant.monitors import Monitor
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.10g} {noun}{'s' * (count != 1)}"
+
+
+def account(fit: Fit) -> list[str]:
+    """What was read, what was chosen, and how well it fits."""
+    model = fit.model
+    events = ", ".join(f"{count:,} {name}" for name, count in fit.events.items()) or "none"
+    conditions = ", ".join(model.conditions)
+    lines = [
+        f"Fitted to {Path(fit.source).name}: {counted(fit.machines, 'machine')}, "
+        f"{fit.lives:,} lives, {fit.periods:,} periods. Events: {events}.",
+        f"Of {counted(fit.designs, 'design')}, the one kept has {len(model.states)} states "
+        f"({conditions}) and {'; '.join(map(_monitor, model.instruments.monitors))}.",
+        f"On held-out lives it explains the readings by {fit.information:.2f} bits a period more "
+        "than chance does"
+        + (": the sensors say little about wear." if fit.information < 0.02 else "."),
+    ]
+    if fit.mean_life is not None:
+        lines.append(
+            f"It expects a new machine to run {fit.mean_life:,.0f} periods until it fails."
+        )
+    return lines
+
+
+def calibration_title(calibration: Calibration) -> str:
+    return f"Chance of failing within {counted(calibration.horizon, 'period')}, on held-out lives"
+
+
+def calibration_grid(calibration: Calibration) -> Grid:
+    rows = [
+        (f"{b.low:.0%} to {b.high:.0%}", f"{b.periods:,}", f"{b.forecast:.1%}", f"{b.observed:.1%}")
+        for b in calibration.bands
+    ]
+    return Grid(("Forecast", "Periods", "Mean forecast", "Came true"), rows)
+
+
+def summary(fit: Fit) -> dict[str, Any]:
+    model = fit.model
+    return {key: value for key, value in vars(fit).items() if key != "model"} | {
+        "calibration": fit.calibration and asdict(fit.calibration),
+        "period": model.file.period,
+        "states": len(model.states),
+        "conditions": list(model.conditions),
+        "actions": model.action_names,
+        "sensors": [sensor.name for sensor in model.instruments.sensors],
+        "monitors": {monitor.name: monitor.levels for monitor in model.instruments.monitors},
+    }
+
+
+def _monitor(monitor: Monitor) -> str:
+    text = f"{monitor.name} in {monitor.levels} levels"
+    if (derived := monitor.derivation) is None:
+        return text
+    inputs = (
+        ", ".join(derived.inputs) if len(derived.inputs) <= 4 else f"{len(derived.inputs)} sensors"
+    )
+    blend = "the worst of " if derived.largest else "a blend of " * (len(derived.inputs) > 1)
+    baseline = f" against each life's first {derived.baseline:,} readings" * bool(derived.baseline)
+    return f"{text}, which is {blend}{inputs}{baseline}{', smoothed' * bool(derived.smoothing)}"

@@ -1,0 +1,131 @@
+"""Reading live messages as the agent would, to show the person who is commissioning it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from queue import Empty, Full, Queue
+from typing import Any
+
+from paho.mqtt.client import MQTTMessage
+
+from agent.config import Config
+from agent.core.fleet import Fleet, Ownership, check_monitors
+from agent.devices.decoder import Decoder
+from agent.devices.vocabulary import Vocabulary, VocabularyOf
+from agent.events import RUNNING, Message, Reading, Report, SetAside
+from plant.formats.files import decode
+from plant.formats.times import format_time, wall_clock
+from plant.model import Model
+from plant.modelfile import read_model
+from policies.policyfile import read_policy
+
+_REMEMBERED = 100_000
+_SHOWN_BYTES = 300
+
+
+class Listener:
+    def __init__(self, config: Config, source: Path | None) -> None:
+        self._vocabulary_of = _vocabularies(config, source)
+        self.decoder = Decoder(config, self._vocabulary_of)
+        self._checker = Decoder(config, self._vocabulary_of, tell_absent=True)
+        self._queue: Queue[Message] = Queue(maxsize=1000)
+        self._seen: dict[Reading, None] = {}
+        self.skipped = 0
+
+    def receive(self, message: MQTTMessage) -> None:
+        now = wall_clock()
+        try:
+            self._queue.put_nowait(
+                Message(message.topic, bytes(message.payload), now, bool(message.retain))
+            )
+        except Full:
+            self.skipped += 1
+
+    def next(self, seconds: float) -> dict[str, Any] | None:
+        try:
+            return self.describe(self._queue.get(timeout=seconds))
+        except Empty:
+            return None
+
+    def describe(self, message: Message) -> dict[str, Any]:
+        """The message and what it is read as, in plain JSON."""
+        heard: dict[str, Any] = {
+            "received": format_time(message.received),
+            "topic": message.topic,
+            "payload": message.payload[:_SHOWN_BYTES].decode(errors="backslashreplace"),
+            "readings": [],
+            "reports": [],
+            "set_aside": [],
+        }
+        for event in self.decoder.decode(message):
+            if isinstance(event, Reading) and self._is_repeat(event):
+                event = SetAside("duplicate", "the same time and value came before", event.machine)
+            if isinstance(event, SetAside):
+                heard["set_aside"].append(event._asdict())
+                continue
+            fields = event._asdict() | {"time": event.time and format_time(event.time)}
+            if isinstance(event, Report):
+                heard["reports"].append(fields)
+            else:
+                heard["readings"].append(fields | self._meaning(event))
+        asides = (event for event in self._checker.decode(message) if isinstance(event, SetAside))
+        lacking = {event.detail: None for event in asides if event.reason == "absent"}
+        return heard | {"not_found": list(lacking) if heard["readings"] else []}
+
+    def _is_repeat(self, reading: Reading) -> bool:
+        if reading.time is None:
+            return False
+        repeat, self._seen[reading] = reading in self._seen, None
+        if len(self._seen) > _REMEMBERED:
+            self._seen.clear()
+        return repeat
+
+    def _meaning(self, reading: Reading) -> dict[str, Any]:
+        vocabulary = self._vocabulary_of(reading.machine)
+        assert vocabulary is not None
+        monitors = vocabulary.model.instruments.monitors if vocabulary.model else ()
+        levels = (
+            m.level(reading.value)
+            for m in monitors
+            if m.name == reading.sensor and not m.derivation
+        )
+        return {"unit": vocabulary.sensor(reading.sensor).unit, "level": next(levels, None)}
+
+
+def _vocabularies(config: Config, source: Path | None) -> VocabularyOf:
+    model: Model | None = None
+    if source is not None and _is_policy(source):
+        paths = config.policy_paths(source)
+        return Fleet(config, {key: read_policy(path) for key, path in paths.items()}).vocabulary_of
+    if source is not None:
+        model = read_model(source)
+        check_monitors(config, [model])
+    owned, vocabulary = Ownership(config.agent), Vocabulary(model)
+    return lambda machine: vocabulary if machine in owned else None
+
+
+def _is_policy(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return decode(file.read(64)).lstrip().startswith("{")
+    except OSError:
+        return False  # reading it as a model then says what is wrong
+
+
+def lines(heard: dict[str, Any]) -> Iterator[str]:
+    yield f"{heard['received'][11:19]} {heard['topic']}  {heard['payload']}"
+    for reading in heard["readings"]:
+        what = f"{reading['sensor']} = {reading['value']:g} {reading['unit']}".rstrip()
+        if reading["sensor"] == RUNNING:
+            what = "running" if reading["value"] else "stopped"
+        level = "" if reading["level"] is None else f", level {reading['level']}"
+        yield f"  {reading['machine']}: {what}{level}, at {reading['time'] or 'its arrival'}"
+    for report in heard["reports"]:
+        left = f", left {report['state']}" if report["state"] else ""
+        when = report["time"] or "its arrival"
+        yield f"  {report['machine']}: {report['action']}{left}, at {when}"
+    for part in heard["set_aside"]:
+        yield f"  set aside ({part['reason']}): {part['detail']}"
+    for detail in heard["not_found"]:
+        yield f"  not in this message: {detail}"
+    if not (heard["readings"] or heard["reports"] or heard["set_aside"]):
+        yield "  passed over: nothing in it is for this agent's machines and monitors"

@@ -1,0 +1,1 @@
+"""Simulated machines and recorded history, sent over MQTT in place of real sensors."""

@@ -1,0 +1,1 @@
+"""A policy and the simple rules in a simulated plant."""

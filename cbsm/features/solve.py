@@ -1,0 +1,89 @@
+"""From a model to a policy."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from plant.arrays import Floats
+from plant.errors import InputError, require
+from plant.formats.cassandra.reader import LARGEST_FILE, read_pomdp
+from plant.formats.files import read_text
+from plant.model import Model, pomdp_of
+from plant.modelfile import parse_model, read_model
+from plant.pomdp import Pomdp
+from policies.alpha import Policy
+from solvers.core.run import Progress, Stop
+from solvers.methods import solve_pomdp
+
+_STATES = re.compile(r"^[ \t]*+states[ \t]*+:", re.MULTILINE | re.IGNORECASE)
+
+
+class SolveInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. `policy` is the best one found until then."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+
+
+def load_model(path: str | PathLike[str], notes: list[str] | None = None) -> Model | Pomdp:
+    """Read a model file or a .pomdp file. What had to be adjusted is appended to `notes`."""
+    path = Path(path)
+    suffix = path.suffix.lower()
+    is_pomdp = suffix in (".pomdp", ".mdp") or (
+        # Any other name, such as tiger.pomdp.txt, is judged by what the file holds.
+        suffix != ".toml" and path.is_file() and _STATES.search(read_text(path, LARGEST_FILE))
+    )
+    return read_pomdp(path, notes) if is_pomdp else read_model(path, notes)
+
+
+def with_discount(source: Model | Pomdp, discount: float | None) -> Model | Pomdp:
+    """The same model with another discount; None leaves it as it is."""
+    if discount is None or discount == source.discount:
+        return source
+    if not 0 <= discount <= 1:
+        raise InputError(f"discount: is {discount:g}; give a number from 0 to 1, such as 0.95")
+    if isinstance(source, Pomdp):
+        return replace(source, discount=discount)
+    return parse_model(source.document() | {"discount": float(discount)}, source.name)
+
+
+def solve(
+    source: Model | Pomdp,
+    *,
+    solver: str = "auto",
+    horizon: int | None = None,
+    belief: Sequence[float] | Floats | None = None,
+    discount: float | None = None,
+    epsilon: float | None = None,
+    gap: float | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    progress: Callable[[Progress], None] | None = None,
+) -> Policy:
+    """Find a policy, with bounds on the best possible value at `belief` (default: the initial one).
+
+    `horizon` is the number of decisions (default: no end). `epsilon`, the pruning tolerance, and
+    `gap`, the distance wanted between the bounds (default: 0.01% of the value), are in the
+    model's money. After `time_limit` seconds (default: 60) the best policy so far is returned.
+    The outcome is in `policy.solution.provenance`. Ctrl-C raises SolveInterrupted.
+    """
+    require(source, (Model, Pomdp), "a model from cbsm.load_model")
+    source = with_discount(source, discount)
+    pomdp = pomdp_of(source)
+    solution = solve_pomdp(
+        pomdp,
+        pomdp.belief(belief),
+        solver=solver,
+        horizon=horizon,
+        epsilon=epsilon,
+        gap=gap,
+        time_limit=time_limit,
+        seed=seed,
+        progress=progress,
+    )
+    policy = Policy(source, solution)
+    if solution.provenance.stop_reason == Stop.INTERRUPTED:
+        raise SolveInterrupted(policy)
+    return policy

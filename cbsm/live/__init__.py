@@ -1,1 +1,0 @@
-"""What joins simulators and people to a live broker: the demo, sensors, listen and report."""

@@ -1,1 +1,0 @@
-"""Self-contained HTML pages for people who do not run the commands themselves."""

@@ -1,0 +1,1 @@
+"""From a plant's history to a model."""

@@ -1,0 +1,300 @@
+"""History cut into periods as the agent cuts it, and into lives that end at renewal or failure."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from learning.history import History, Series
+from learning.maintenance import Event, Log
+from plant.arrays import Bools, Floats, Ints
+from plant.belief import Period
+from plant.errors import InputError
+from plant.formats.times import DAY, HOUR, MINUTE, SECOND, YEAR, format_duration
+from plant.model import FAILURE, KEEP, OVERHAUL, REGULAR, REPLACE
+
+MOST_PERIODS = 20_000_000
+LONGEST_RECORD = 20_000
+"""Where a typical life has more readings than this, the default period holds several."""
+_ROUND_PERIODS = (SECOND, 10 * SECOND, MINUTE, 10 * MINUTE, HOUR, 8 * HOUR, DAY, 7 * DAY)
+_NEARBY = 3
+"""An event this many periods outside a machine's readings still belongs to them."""
+_THOROUGHNESS = {KEEP: 0, REGULAR: 2, OVERHAUL: 3, REPLACE: 4}
+
+Origin = Literal["new", "unknown", "failed"]
+Ending = Literal["failure", "replace", "open"]
+
+
+@dataclass(frozen=True, eq=False)
+class Life:
+    """T periods of one machine. If it ends in failure, that came in its last period.
+
+    readings  (R, sensors) in time order, NaN where missing
+    when      (R,) the period of each row, counted from 0
+    stopped   (T,)
+    done      the action of each period in which it was not keep
+    seen      the state that a crew saw at the end of some periods
+    origin    "failed" if the life starts with the mending of a failure, short of replacement
+    """
+
+    machine: str
+    readings: Floats
+    when: Ints
+    stopped: Bools
+    done: Mapping[int, str]
+    seen: Mapping[int, str]
+    origin: Origin
+    ending: Ending
+
+    def __len__(self) -> int:
+        return len(self.stopped)
+
+    @property
+    def failed(self) -> bool:
+        return self.ending == "failure"
+
+    def periods(self, sensors: Mapping[str, int]) -> Iterator[Period]:
+        """Each period as the agent would have had it, for some sensors by name and column."""
+        bounds = np.searchsorted(self.when, np.arange(len(self) + 1)).tolist()
+        columns = {name: self.readings[:, column].tolist() for name, column in sensors.items()}
+        for index, stopped in enumerate(self.stopped.tolist()):
+            rows = slice(bounds[index], bounds[index + 1])
+            readings = {name: [x for x in xs[rows] if x == x] for name, xs in columns.items()}
+            failed = self.failed and index == len(self) - 1
+            yield Period(readings, self.done.get(index, KEEP), None, stopped, failed)
+
+
+@dataclass(frozen=True, eq=False)
+class Lives:
+    """`period` is in microseconds. Unless `timed`, it counts steps of unknown length as seconds.
+
+    `costs` is the mean cost of each kind of event whose cost was logged.
+    """
+
+    source: str
+    sensors: tuple[str, ...]
+    units: tuple[str, ...]
+    period: int
+    timed: bool
+    lives: tuple[Life, ...]
+    costs: Mapping[str, float]
+    notes: tuple[str, ...]
+
+    @property
+    def machines(self) -> list[str]:
+        return list(dict.fromkeys(life.machine for life in self.lives))
+
+
+@dataclass(frozen=True)
+class Cutting:
+    """What a history does not say about itself.
+
+    period  in microseconds; default: the usual time between readings
+    steps   the period in steps of a time that is a counter, instead
+    starts  whether machines were new at their first row; default: only if `ends` is failure
+    ends    whether each machine's last row is its failure
+    gaps    what a machine did in a period without rows
+    """
+
+    period: int | None = None
+    steps: float | None = None
+    starts: Literal["new", "unknown"] | None = None
+    ends: Literal["failure", "running"] = "running"
+    gaps: Literal["running", "stopped"] = "running"
+
+
+def cut(history: History, log: Log | None = None, cutting: Cutting | None = None) -> Lives:
+    """Cut each machine's history into lives. What had to be assumed or dropped is in the notes."""
+    log, cutting = log or Log(), cutting or Cutting()
+    notes = [*history.notes, *log.notes]
+    period = _given_period(history, cutting) or _default_period(history, log, notes)
+    spans = [int(series.times[-1] - series.times[0]) // period for series in history.machines]
+    rows = sum(len(series.times) for series in history.machines)
+    if sum(spans) > min(MOST_PERIODS, max(200 * rows, 10_000)):
+        raise InputError(
+            f"{history.source}: {rows:,} rows span {sum(spans):,} periods; give a longer --period, "
+            f"or look for a wrong time in {history.machines[np.argmax(spans)].machine}"
+        )
+    events: dict[str, list[Event]] = {}
+    for event in log.events:
+        events.setdefault(event.machine, []).append(event)
+    tally = Counter[str]()
+    lives: list[Life] = []
+    for series in history.machines:
+        origin = 0 if history.scale == "date" else int(series.times[0])
+        lives += _lives(series, events.get(series.machine, []), origin, period, cutting, tally)
+    notes += [what.format(f"{count:,}") for what, count in tally.items() if count]
+    days_only = log.events and not any(event.time % DAY for event in log.events)
+    if days_only and history.scale == "date" and period < DAY:
+        notes.append(
+            "the log has no times of day, so its events count from midnight; try --period 1d"
+        )
+    paid = [(event.action, event.cost) for event in log.events if event.cost is not None]
+    costs = {kind: float(np.mean([c for k, c in paid if k == kind])) for kind in dict(paid)}
+    timed = history.scale != "count"
+    return Lives(
+        history.source,
+        history.sensors,
+        history.units,
+        period,
+        timed,
+        tuple(lives),
+        costs,
+        tuple(notes),
+    )
+
+
+def _given_period(history: History, cutting: Cutting) -> int | None:
+    if cutting.steps is not None:
+        if history.tick is None:
+            raise InputError("--period: the times are dates, so give a unit, as in 10min or 1d")
+        if not 1000 <= cutting.steps * history.tick <= 100 * YEAR:
+            raise InputError(f"--period: is {cutting.steps:g}; give a number of steps, such as 6")
+        return round(cutting.steps * history.tick)
+    if cutting.period is not None and history.scale == "count":
+        raise InputError(
+            f"--period: the times of {history.source} count steps of unknown length; say how long "
+            "one is with --time-unit (such as 10s), or give --period as a number of steps"
+        )
+    return cutting.period
+
+
+def _default_period(history: History, log: Log, notes: list[str]) -> int:
+    step = max(history.step, 1000)
+    nearest = min(_ROUND_PERIODS, key=lambda period: abs(period - step))
+    step = nearest if abs(nearest - step) < 0.02 * step else step  # clocks jitter
+    renewals = sum(event.action in (REPLACE, FAILURE) for event in log.events)
+    span = sum(int(series.times[-1] - series.times[0]) for series in history.machines)
+    life = span / (len(history.machines) + renewals)
+    if life <= LONGEST_RECORD * step:
+        return step
+    period = next((p for p in _ROUND_PERIODS if life <= LONGEST_RECORD / 10 * p), 7 * DAY)
+    length = f"{period // SECOND} steps" if history.scale == "count" else format_duration(period)
+    notes.append(f"readings are dense, so a period is {length}; --period chooses another")
+    return period
+
+
+def _lives(
+    series: Series,
+    events: Sequence[Event],
+    zero: int,
+    period: int,
+    cutting: Cutting,
+    tally: Counter[str],
+) -> Iterator[Life]:
+    when = (series.times - zero) // period
+    first, when = int(when[0]), when - when[0]
+    placed = [((event.time - zero) // period - first, event) for event in events]
+    near = [(at, event) for at, event in placed if -_NEARBY <= at <= when[-1] + _NEARBY]
+    tally["dropped {} logged event(s) from before or after the readings"] += len(placed) - len(near)
+    size = max([int(when[-1]), *(at for at, event in near if event.action == FAILURE)]) + 1
+    failures = {at for at, event in near if event.action == FAILURE and at >= 0}
+    if cutting.ends == "failure" and not any(at >= when[-1] - _NEARBY for at in failures):
+        failures.add(size - 1)
+    work = sorted(near, key=lambda pair: _THOROUGHNESS.get(pair[1].action, 1))
+    done = {at: event.action for at, event in work if event.action not in (KEEP, FAILURE)}
+    seen = {at: event.state for at, event in work if event.state}
+    stopped, idle = _stoppages(series, when, size, cutting, tally, {*done, *failures})
+    readings = np.where(idle[:, None], np.nan, series.values)
+    renewed = any(at < 0 and action == REPLACE for at, action in done.items())
+    starts = cutting.starts or ("new" if cutting.ends == "failure" else "unknown")
+    origin: Origin = "new" if renewed else starts
+    for start, end, begun, ending in _spans(size, failures, done, origin, when[~idle], tally):
+        rows = slice(*np.searchsorted(when, [start + (begun == "failed"), end]))
+        last = end - (ending == "failure")  # what was done then came after the failure
+        life = Life(
+            machine=series.machine,
+            readings=readings[rows],
+            when=when[rows] - start,
+            stopped=stopped[start:end] & (np.arange(start, end) < last),
+            done={at - start: action for at, action in done.items() if start <= at < last},
+            seen={at - start: state for at, state in seen.items() if start <= at < last},
+            origin=begun,
+            ending=ending,
+        )
+        if len(life) > 1 and len(life.when):
+            yield life
+        elif len(life) and life.failed:
+            tally["dropped {} failure(s) with no readings before them"] += 1
+
+
+def _spans(
+    size: int,
+    failures: set[int],
+    done: Mapping[int, str],
+    origin: Origin,
+    heard: Ints,
+    tally: Counter[str],
+) -> Iterator[tuple[int, int, Origin, Ending]]:
+    """Each life's first period and the one after its last, with how it began and ended."""
+    start = 0
+    marks = sorted(failures | {at for at, action in done.items() if action == REPLACE})
+    for at in (at for at in marks if at <= size):
+        if at < start:
+            continue
+        if at not in failures:
+            yield start, at, origin, "replace"
+            start, origin = at + 1, "new"
+            continue
+        yield start, at + 1, origin, "failure"
+        # The next work mends the failure, unless the machine plainly ran for long before it.
+        mending = min((later for later in done if later >= at), default=size)
+        between = len(np.unique(heard[slice(*np.searchsorted(heard, [at + 1, mending]))]))
+        if mending < size and between <= max(_NEARBY, (at - start) // 10):
+            start, origin = (
+                (mending + 1, "new") if done[mending] == REPLACE else (mending, "failed")
+            )
+            failures = failures - set(range(at, mending + 1))
+            start = max(start, at + (origin == "new"))
+        else:
+            tally["{} failure(s) have no repair logged, and count as replacements"] += between > 0
+            start, origin = at + 1, "new"
+    if start < size:
+        yield start, size, origin, "open"
+
+
+def _stoppages(
+    series: Series, when: Ints, size: int, cutting: Cutting, tally: Counter[str], logged: set[int]
+) -> tuple[Bools, Bools]:
+    """The (T,) periods in which a machine did not run at all, and the (R,) rows when it stood."""
+    told = ~np.isnan(series.running)
+    if told.any():  # a flag holds until the next
+        latest = np.searchsorted(series.times[told], series.times, side="right") - 1
+        idle = (series.running[told][latest] == 0) & (latest >= 0)
+        tally["{} row(s) are of a stopped machine, and are no evidence"] += int(idle.sum())
+    else:
+        idle = _shutdown_rows(series.values)
+        tally["{} row(s) read near zero and count as shutdowns; --running says for sure"] += int(
+            idle.sum()
+        )
+    has_rows = np.bincount(when, minlength=size) > 0
+    stopped = has_rows & (np.bincount(when[~idle], minlength=size) == 0)
+    before = np.searchsorted(when, np.arange(size), side="right") - 1
+    gaps = ~has_rows & ~idle[before] & ~np.isin(np.arange(size), list(logged))
+    tally[f"{{}} period(s) have no rows, and count as {cutting.gaps}; see --gaps"] += int(
+        gaps.sum()
+    )
+    stopped |= ~has_rows & (idle[before] | (cutting.gaps == "stopped"))
+    return stopped, idle
+
+
+def _shutdown_rows(values: Floats) -> Bools:
+    """Rows in which half the sensors have fallen to nothing from a level that they else keep."""
+    down, heard = np.zeros(len(values)), np.zeros(len(values))
+    for column in values.T:
+        spoke = column[~np.isnan(column)]
+        if len(np.unique(spoke)) < 10 or np.mean(np.diff(spoke) > 0) > 0.9:
+            continue  # a switch, a setting or a counter
+        heard += ~np.isnan(column)
+        usual = np.quantile(spoke, 0.75)
+        low = np.abs(column) <= 0.05 * usual
+        between = np.count_nonzero((np.abs(spoke) > 0.05 * usual) & (spoke < 0.3 * usual))
+        if (
+            usual > 0
+            and between <= 0.2 * low.sum()
+            and np.median(spoke[spoke > 0.05 * usual]) > usual / 2
+        ):
+            down += low
+    return (down > 0) & (2 * down >= heard)

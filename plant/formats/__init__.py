@@ -1,0 +1,1 @@
+"""Text, TOML, tables, times and .pomdp files. Nothing here knows of machines."""

@@ -1,0 +1,184 @@
+"""From a file's bytes to rows of text cells: the encoding, the separator and workbooks."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, date, time, tzinfo
+from itertools import islice
+from pathlib import Path
+from typing import Any, Literal
+
+from plant.errors import InputError, index_of
+from plant.formats.files import MEGABYTE, decode, read_bytes
+from plant.formats.tables.numbers import is_number
+
+LARGEST_FILE = 256 * MEGABYTE
+MOST_CELLS = 40_000_000
+MOST_COLUMNS = 5000
+_SAMPLE = 200
+_UNPACKING = 4
+"""A workbook may unpack to this many times the limit on a file."""
+
+_WORD = re.compile(
+    r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M)?|I/O Timeout|No Data|\S+)', re.IGNORECASE
+)
+
+Row = tuple[int, list[str]]
+"""The line on which a row starts, and its cells."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a file may leave open. Each is found from the file unless it is given here."""
+
+    encoding: str | None = None
+    sheet: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    dates: Literal["dmy", "mdy", "ymd"] | None = None
+    zone: tzinfo = UTC
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The rows that hold anything. With `spaced`, an empty cell cannot be told from no cell."""
+
+    rows: list[Row]
+    notes: list[str]
+    spaced: bool = False
+
+
+def read_cells(path: Path, dialect: Dialect, limit: int = LARGEST_FILE) -> Cells:
+    data, notes = read_bytes(path, limit), list[str]()
+    spaced = False
+    if data.startswith(b"PK\x03\x04"):
+        source = _workbook_rows(path, data, dialect.sheet, limit, notes)
+    elif data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF", b"SQLite format")):
+        raise InputError(f"{path}: is neither text nor an xlsx workbook; save it as xlsx or CSV")
+    else:
+        text = _text(path, data, dialect.encoding, notes)
+        separator = _separator(text)
+        spaced = separator is None
+        source = _spaced_rows(text) if separator is None else _csv_rows(path, text, separator)
+    rows, count = [], 0
+    for row in source:
+        count += len(row[1]) + 1
+        if count > MOST_CELLS or len(row[1]) > MOST_COLUMNS:
+            raise InputError(
+                f"{path}, line {row[0]}: past the limit of {MOST_CELLS:,} cells or "
+                f"{MOST_COLUMNS} columns; export fewer columns or longer intervals"
+            )
+        if any(map(str.strip, row[1])):
+            rows.append(row)
+    if not rows:
+        raise InputError(f"{path}: is empty; export it again")
+    return Cells(rows, notes, spaced)
+
+
+def _text(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> str:
+    if encoding is not None:
+        try:
+            data = data.decode(encoding).encode()
+        except (LookupError, UnicodeError) as error:
+            raise InputError(f"{path}: cannot be read as {encoding} ({error})") from None
+    text = decode(data)
+    if b"\0" not in data[:4096] and data.decode(errors="ignore").encode() != data:
+        notes.append(
+            "the encoding is not all UTF-8, and the rest was read as Windows-1252; "
+            "if names look wrong, give --encoding"
+        )
+    text = text.replace("\0", "")
+    if text[:4].casefold() == "sep=" or text[:5].casefold() == '"sep=':
+        return text[text.find("\n") :]  # the separator shows in the rows as well
+    return re.sub(r"(?m)^```.*$", "", text) if "```" in text else text
+
+
+def _separator(text: str) -> str | None:
+    """The usual separator that most lines hold outside quotes; None stands for spaces."""
+    head = re.sub(r'"[^"]*"', "x", text[: 4 * MEGABYTE])
+    lines = [line for line in head.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
+    lines = lines[len(lines) // 3 :]  # a title may stand above
+    held = {mark: [line for line in lines if mark in line] for mark in "\t;|,"}
+    most = max(map(len, held.values()))
+    if 2 * most < max(len(lines), 1):
+        return None
+    # Commas come last, since a file with another separator may have decimal commas on every line.
+    separator = next(mark for mark, holders in held.items() if len(holders) >= 0.7 * most)
+    decimal_commas = separator == "," and all(
+        len(words) > 1 and all(is_number(w) and w.count(",") == 1 for w in words if "," in w)
+        for words in map(str.split, held[","])
+    )
+    return None if decimal_commas else separator
+
+
+def _csv_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and any(
+                cell.count(separator) > 1 and cell.count("\n") > 1 for cell in cells
+            ):
+                raise csv.Error("a cell runs on over several rows")
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}; look for an unclosed quote") from None
+
+
+def _spaced_rows(text: str) -> Iterator[Row]:
+    plain = not re.search(r'[":/]|No Data', text)
+    for line, content in enumerate(text.split("\n"), 1):
+        content = content.removeprefix("# ")  # numpy and gnuplot write their header so
+        yield line, content.split() if plain else [a or b for a, b in _WORD.findall(content)]
+
+
+def _workbook_rows(
+    path: Path, data: bytes, sheet: str | None, limit: int, notes: list[str]
+) -> Iterator[Row]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _UNPACKING * limit:
+                raise InputError(f"unpacks to over {_UNPACKING * limit // MEGABYTE} MB; use CSV")
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = book.worksheets
+        if sheet is not None:
+            sheets = [sheets[index_of(sheet, [each.title for each in sheets], "sheet")]]
+        sheets = [each for each in sheets if sheet or each.sheet_state == "visible"]
+        chosen = next(filter(_has_data, sheets), sheets[0])
+        if len(sheets) > 1:
+            notes.append(f"read the sheet {chosen.title!r}; --sheet chooses another")
+        yield from _sheet_rows(chosen)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # openpyxl lets the errors of zip, XML and its own parts through
+        raise InputError(f"{path}: is not a sound xlsx workbook ({error}); save it again") from None
+
+
+def _sheet_rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some writers state them wrong
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [_workbook_cell(value) for value in values]
+        while cells and not cells[-1]:
+            cells.pop()
+        yield line, cells
+
+
+def _has_data(sheet: Any) -> bool:
+    """Whether a sheet starts like a table, and not like a page of notes."""
+    rows = (cells for _, cells in islice(_sheet_rows(sheet), _SAMPLE) if len(cells) > 1)
+    return sum(any(cell[:1].isdigit() for cell in cells) for cells in rows) > 1
+
+
+def _workbook_cell(value: object) -> str:
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value)):
+        return f"{value!r}0"  # so that its point cannot be taken for a thousands separator
+    return "" if value is None else str(value)

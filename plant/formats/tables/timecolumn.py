@@ -1,0 +1,152 @@
+"""A table's column of times: dates, times of day, a spreadsheet's day numbers or plain counters."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from plant.arrays import Bools, Floats, Ints
+from plant.errors import InputError
+from plant.formats.tables import Table
+from plant.formats.tables.dates import parse_dates, time_of_day
+from plant.formats.tables.numbers import is_missing, is_number
+from plant.formats.times import DAY, SECOND, parse_duration
+
+Scale = Literal["date", "elapsed", "count"]
+"""Times are microseconds since the epoch, microseconds since some start, or a counter whose steps
+have no known length; a counter is held as if it counted seconds."""
+
+TIME_NAMES = [
+    "timestamp",
+    "time_stamp",
+    "datetime",
+    "date_time",
+    "date",
+    "time",
+    "ts",
+    "period_start",
+    "cycle",
+    "cycles",
+    "period",
+    "hours",
+    "day",
+    "step",
+    "datum",
+    "zeit",
+    "t",
+]
+_SPREADSHEET_EPOCH = 25569
+"""The day number of 1970-01-01."""
+_LARGEST = 2.0**61
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Each row's time, where `known`. `columns` are those that it was read from.
+
+    `tick` is what one step of a counter counts for.
+    """
+
+    times: Ints
+    known: Bools
+    scale: Scale
+    columns: tuple[int, ...]
+    note: str = ""
+    tick: int | None = None
+
+
+def read_timeline(table: Table, wanted: str | None, tick: int | None = None) -> Timeline:
+    """Read the column that is `wanted`, or the one with a usual name.
+
+    `tick` is the length of one step of a counter. A date may have its time of day beside it.
+    """
+    column = table.named(TIME_NAMES) if wanted is None else table.find(wanted, "--time")
+    if column is None:
+        columns = ", ".join(table.names[:12])
+        raise InputError(f"{table.path}: which column is the time? Give --time, one of {columns}")
+    filled = [cell for cell in table.columns[column][:200] if not is_missing(cell)]
+    if 2 * sum(map(is_number, filled)) > len(filled):
+        return _counted(table, column, tick)
+    clock = column + 1 if _is_clock(table, column + 1) else None
+    if _is_clock(table, column):
+        day = table.named(["date", "day", "datum"])
+        if day is None or day == column:
+            times = [time_of_day(cell) for cell in table.columns[column]]
+            return _checked(table, times, "elapsed", (column,))
+        column, clock = day, column
+    elif any(":" in cell.replace("T00:00:00", "") for cell in filled):
+        clock = None
+    columns_read = (column,) if clock is None else (column, clock)
+    return _checked(table, table.dates(column, clock), "date", columns_read)
+
+
+def unwrap_midnight(times: Ints) -> Ints:
+    """One machine's times of day, in file order, with a day added each time they pass midnight."""
+    if len(times) < 3 or times.min() < 0 or times.max() > DAY:
+        return times
+    steps = np.diff(times)
+    wraps = steps < -DAY // 2
+    in_order = np.mean((steps >= 0) | wraps) > 0.99 and np.mean(steps > 0) > np.mean(wraps)
+    return times + DAY * np.concatenate([[0], wraps.cumsum()]) if in_order else times
+
+
+def _is_clock(table: Table, column: int) -> bool:
+    cells = table.columns[column][:20] if column < len(table.columns) else ()
+    return 2 * sum(time_of_day(cell) is not None for cell in cells) > len(cells)
+
+
+def _checked(
+    table: Table, times: list[int | None], scale: Scale, columns: tuple[int, ...], note: str = ""
+) -> Timeline:
+    known = np.array([time is not None for time in times])
+    for row in np.flatnonzero(~known).tolist():
+        if not is_missing(table.columns[columns[0]][row]):
+            remedy = "write it as 2026-03-10 08:00, or name another column with --time"
+            raise table.fault(row, columns[0], f"is not a time; {remedy}")
+    if not known.any():
+        raise InputError(f"{table.path}: column {table.names[columns[0]]} has no times")
+    return Timeline(np.array([time or 0 for time in times]), known, scale, columns, note)
+
+
+def _counted(table: Table, column: int, tick: int | None) -> Timeline:
+    values, name = table.numbers(column).values, table.names[column]
+    dated = None if tick else _as_dates(table, column, values)
+    if dated is not None:
+        micros, meaning = dated
+        note = f"{name} was read as {meaning}; if it is a counter, give --time-unit"
+        return _checked(table, _whole(micros), "date", (column,), note)
+    tick = tick or _named_unit(name, table.units[column])
+    scale: Scale = "elapsed" if tick else "count"
+    timeline = _checked(table, _whole(values * (tick or SECOND)), scale, (column,))
+    return replace(timeline, tick=tick or SECOND)
+
+
+def _whole(micros: Floats) -> list[int | None]:
+    return [round(value) if abs(value) < _LARGEST else None for value in micros.tolist()]
+
+
+def _as_dates(table: Table, column: int, values: Floats) -> tuple[Floats, str] | None:
+    low, high, name = np.nanmin(values), np.nanmax(values), table.names[column]
+    for size, word in ((1, "seconds"), (1e3, "milliseconds"), (1e6, "microseconds"), (1e9, "ns")):
+        if low >= 6e8 * size and high <= 4e9 * size:
+            return values * (SECOND / size), f"{word} since 1970"
+    if _named_unit(name, table.units[column]) or not re.search("(?i)dat|time|zeit|day", name):
+        return None
+    if low >= 19700101 and high <= 21001231:
+        days = parse_dates(table.columns[column], None, table.dialect.zone)
+        return np.array(days, dtype=np.float64), "year, month and day"
+    if low >= 30000 and high <= 60000:
+        seconds = np.round((values - _SPREADSHEET_EPOCH) * (DAY // SECOND))
+        local = np.datetime_as_string(np.nan_to_num(seconds).astype("datetime64[s]")).tolist()
+        instants = np.array(parse_dates(local, None, table.dialect.zone), dtype=np.float64)
+        return np.where(np.isnan(values), np.nan, instants), "a spreadsheet's day numbers"
+    return None
+
+
+def _named_unit(name: str, unit: str) -> int | None:
+    """The duration that a column's unit or the end of its name states, as in clock_s or hours."""
+    try:
+        return parse_duration("1" + (unit or re.split(r"[\W_]", name)[-1])) if name != "t" else None
+    except InputError:
+        return None

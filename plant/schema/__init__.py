@@ -1,0 +1,1 @@
+"""The model file, key by key, with the checks on each."""

@@ -1,0 +1,177 @@
+"""The monitors' part of the model file, key by key."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, StrictInt, StrictStr, ValidationInfo, field_validator, model_validator
+
+from plant.errors import InputError, shorten, suggestion
+from plant.formats.documents import AnyCase, Location, Number, Section, faults_at
+from plant.schema.fields import (
+    Faults,
+    Positive,
+    below,
+    context_of,
+    folded,
+    matrix,
+    name_faults,
+    numbers,
+)
+
+MOST_OBSERVATIONS = 4096
+"""The limit on the product of all monitors' numbers of levels."""
+MOST_INPUTS = 256
+LONGEST_BASELINE = 1_000_000
+NOT_IN_TOPICS = "/+#"
+
+Aggregate = Literal["mean", "max", "min", "median", "rms", "last"]
+
+
+class SensorSection(Section):
+    unit: StrictStr = ""
+    aggregate: Annotated[Aggregate, AnyCase] = "mean"
+    valid: list[float] | None = None
+
+    @field_validator("valid", mode="before")
+    @classmethod
+    def _valid(cls, value: object) -> list[float]:
+        ends = numbers(value)
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise InputError("should be the lowest and the highest true reading, such as [0, 150]")
+        return ends
+
+
+class InputSection(SensorSection):
+    """A sensor that feeds a derived monitor."""
+
+    normal: Number
+    scale: Number = 1.0
+    weight: Positive = 1.0
+
+    @field_validator("scale")
+    @classmethod
+    def _scale(cls, value: float) -> float:
+        if value == 0:
+            raise InputError("is 0; give the change in the sensor that raises the monitor by 1")
+        return value
+
+
+class MonitorSection(SensorSection):
+    inputs: dict[str, InputSection] | None = None
+    compare: Annotated[Literal["difference", "ratio"], AnyCase] = "difference"
+    combine: Annotated[Literal["mean", "max"], AnyCase] = "mean"
+    baseline: Annotated[StrictInt, Field(ge=0, le=LONGEST_BASELINE)] = 0
+    smoothing: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    thresholds: list[float]
+    likelihood: list[list[float]] | None = None  # a factor of Gamma
+
+    @classmethod
+    def key_faults(cls, table: Mapping[str, Any]) -> Faults:
+        if "inputs" in table:
+            for key in sorted(table.keys() & {"aggregate", "valid"}):
+                yield (key,), "belongs to a sensor; move it to the input that it is meant for"
+        else:
+            for key in sorted(table.keys() & {"compare", "combine", "baseline", "smoothing"}):
+                yield (key,), "needs inputs; add them, such as inputs.vibration = { normal = 2 }"
+
+    @field_validator("inputs")
+    @classmethod
+    def _inputs(cls, value: dict[str, InputSection]) -> dict[str, InputSection]:
+        if not 1 <= len(value) <= MOST_INPUTS:
+            raise InputError(f"should name 1 to {MOST_INPUTS} sensors")
+        return {name.strip(): section for name, section in value.items()}
+
+    @model_validator(mode="after")
+    def _ratios_are_positive(self) -> Self:
+        if self.compare == "ratio":
+            places: list[Location] = [("thresholds",)] if self.thresholds[0] <= 0 else []
+            places += [
+                ("inputs", n, "normal") for n, i in (self.inputs or {}).items() if i.normal <= 0
+            ]
+            if places:
+                raise faults_at((place, "must be above 0 for a ratio") for place in places)
+        return self
+
+    @field_validator("thresholds", mode="before")
+    @classmethod
+    def _thresholds(cls, value: object) -> list[float]:
+        thresholds = numbers(value if isinstance(value, list) else [value])
+        if not thresholds:
+            raise InputError("is empty; give at least one threshold")
+        if any(low >= high for low, high in pairwise(thresholds)):
+            raise InputError(f"must rise from each to the next, unlike {shorten(value)}")
+        return thresholds
+
+    @field_validator("likelihood", mode="before")
+    @classmethod
+    def _likelihood(cls, value: object, info: ValidationInfo) -> list[list[float]]:
+        levels = len(info.data["thresholds"]) + 1 if "thresholds" in info.data else None
+        return matrix(value, context_of(info), levels, "level (one more than the thresholds)")
+
+
+class JointSection(Section):
+    """Gamma for monitors that are correlated. The last monitor's level changes fastest."""
+
+    monitors: list[StrictStr] = Field(min_length=1)
+    likelihood: list[list[float]]
+
+    @field_validator("likelihood", mode="before")
+    @classmethod
+    def _likelihood(cls, value: object, info: ValidationInfo) -> list[list[float]]:
+        context = context_of(info)
+        counts = [context.levels.get(m.strip().casefold()) for m in info.data.get("monitors", ())]
+        width = math.prod(count or 0 for count in counts) if counts else 0
+        return matrix(value, context, width or None, "combination of levels")
+
+
+def level_counts(monitors: object) -> dict[str, int]:
+    counts = {}
+    for name, section in monitors.items() if isinstance(monitors, dict) else ():
+        thresholds = folded(section).get("thresholds")
+        counts[name.strip().casefold()] = len(thresholds) + 1 if isinstance(thresholds, list) else 2
+    return counts
+
+
+def monitor_faults(monitors: Mapping[str, Any], joint: Mapping[str, Any]) -> Faults:
+    """What is wrong with how the monitors of a file stand together."""
+    yield from below("monitors", name_faults(monitors, forbidden=NOT_IN_TOPICS))
+    yield from _input_faults(monitors)
+    yield from _likelihood_faults(monitors, joint)
+
+
+def _input_faults(monitors: Mapping[str, Any]) -> Faults:
+    """A sensor that fed two monitors would be taken as evidence twice."""
+    inputs = {name: folded(section).get("inputs") for name, section in monitors.items()}
+    feeds = {name.strip().casefold(): name for name in monitors if inputs[name] is None}
+    for name, sensors in inputs.items():
+        if not isinstance(sensors, dict):
+            continue
+        for _, fault in name_faults(sensors, forbidden=NOT_IN_TOPICS):
+            yield ("monitors", name, "inputs"), fault
+        for sensor in sensors:
+            if (other := feeds.setdefault(sensor.strip().casefold(), name)) != name:
+                yield ("monitors", name, "inputs", sensor), f"already feeds {other!r}; keep one"
+
+
+def _likelihood_faults(monitors: Mapping[str, Any], joint: Mapping[str, Any]) -> Faults:
+    """Each monitor has its own likelihood or a part in the joint one, and the sizes fit."""
+    listed = joint.get("monitors")
+    members = [str(name).strip() for name in listed] if isinstance(listed, list) else []
+    if isinstance(listed, list) and (faults := name_faults(listed)):
+        yield from below("joint", below("monitors", faults))
+    levels = level_counts(monitors)
+    for name, section in monitors.items():
+        keys, plain = folded(section), name.strip().casefold()
+        in_joint = plain in (member.casefold() for member in members)
+        if in_joint and "likelihood" in keys:
+            yield ("monitors", name, "likelihood"), "is also given by [joint]; keep one"
+        elif not in_joint and "likelihood" not in keys:
+            yield ("monitors", name, "likelihood"), "is missing; add it"
+    if (size := math.prod(levels.values())) > MOST_OBSERVATIONS:
+        remedy = "use fewer monitors or thresholds"
+        yield ("monitors",), f"levels combine in {size} ways, over {MOST_OBSERVATIONS}; {remedy}"
+    for name in members:
+        if name.casefold() not in levels:
+            yield ("joint", "monitors"), f"unknown monitor {name!r}; {suggestion(name, monitors)}"

@@ -1,0 +1,1 @@
+"""What the solvers share: the problem, the run, backups and sampled beliefs."""

@@ -1,0 +1,1 @@
+"""Solvers that find the optimum for a finite horizon, by pruning vectors or by the belief tree."""

@@ -1,0 +1,163 @@
+"""Incremental pruning as it was first published (Cassandra, Littman and Zhang, 1997; Fig. 2).
+
+Each vector in turn is tested by the whole witness LP against those kept so far. Where it has a
+witness, the best vector at that belief is kept, ties going to the lexicographically largest.
+It is the plain reference for `avp`, and shares no LP code with it.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from plant.arrays import Bools, Floats
+from solvers.core.native import kernel
+from solvers.core.problem import Problem
+from solvers.core.run import Result, Run, Stop, StoppedError
+from solvers.exact import pruning as exact
+from solvers.exact.pruning import Pruned
+
+_TIE = 1e-13
+_PIVOT = 1e-11
+_MOST_NUMBERS = 50_000_000
+"""In one cross sum, which is written out in full."""
+_WORK_BETWEEN_CHECKS = 3_000_000
+
+
+def solve(problem: Problem, run: Run) -> Result:
+    return exact.solve(problem, run, ClassicPruner(run))
+
+
+class ClassicPruner:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def prune(
+        self, place: Hashable, left: Floats, right: Floats, rivals: Floats, epsilon: float
+    ) -> Pruned:
+        states = left.shape[1]
+        if left.size * len(right) > _MOST_NUMBERS:
+            raise StoppedError(Stop.SIZE_LIMIT)
+        sums = (left[:, None] + right).reshape(-1, states)
+        waiting = np.ones(len(sums), dtype=np.bool_)
+        belief = np.eye(states)[0]
+        kept: list[int] = []
+        witnesses, position, loss = [], 0, 0.0
+        while position < len(sums):
+            if belief.any():
+                kept.append(best_at(sums, waiting, belief))
+                witnesses.append(belief)
+                waiting[kept[-1]] = False
+            self._run.check()
+            stop = min(len(sums), position + 1 + _WORK_BETWEEN_CHECKS // (len(kept) * states**2))
+            position, belief, lost = _next_witness(
+                sums, waiting, sums[kept], position, stop, epsilon
+            )
+            loss = max(loss, lost)
+        return Pruned(np.column_stack(np.divmod(kept, len(right))), np.array(witnesses), loss)
+
+    def excess(self, vectors: Floats, others: Floats) -> float:
+        most = -np.inf
+        for vector in vectors:
+            self._run.check()
+            most = max(most, witness(vector, others)[0])
+        return most
+
+
+@kernel("F2 B1 F1")
+def best_at(vectors: Floats, waiting: Bools, belief: Floats) -> int:
+    """The best waiting vector at the belief; of equals, the lexicographically largest."""
+    best, most = -1, -np.inf
+    for k in range(len(vectors)):
+        if not waiting[k]:
+            continue
+        worth = 0.0
+        for s in range(len(belief)):
+            worth += vectors[k, s] * belief[s]
+        better = worth > most + _TIE
+        if not better and worth >= most - _TIE:
+            for s in range(len(belief)):
+                if abs(vectors[k, s] - vectors[best, s]) > _TIE:
+                    better = vectors[k, s] > vectors[best, s]
+                    break
+        if better:
+            best, most = k, worth
+    return best
+
+
+@kernel("F1 F2")
+def witness(vector: Floats, others: Floats) -> tuple[float, Floats]:
+    """Maximise d subject to (vector - u) . b >= d for every u of `others`. Returns d and b.
+
+    The simplex method runs on the full tableau of the dual: minimise m subject to
+    sum_u p_u (vector - u) + surplus = m in every state, with p a distribution. The columns are
+    the weights p, the surpluses, m and the right-hand side; m stays basic, in row `top`.
+    """
+    count, states = others.shape
+    width = count + states
+    tableau, basis = np.zeros((states + 1, width + 2)), np.empty(states + 1, np.int64)
+    top = 0
+    for s in range(states):
+        for k in range(count):
+            tableau[s, k], tableau[states, k] = vector[s] - others[k, s], 1
+        tableau[s, count + s], tableau[s, width], basis[s] = 1, -1, count + s
+        if tableau[s, 0] > tableau[top, 0]:
+            top = s
+    tableau[states, width + 1] = 1
+    for step in range(100 + 20 * states):
+        row, entering = (states, 0) if step == 0 else (top, width)
+        if step > 1:
+            row, entering, least = -1, 0, np.inf
+            for k in range(width):
+                if tableau[top, k] > tableau[top, entering]:
+                    entering = k
+            for i in range(states + 1):
+                entry = tableau[i, entering]
+                if i != top and entry > _PIVOT and tableau[i, width + 1] < least * entry:
+                    row, least = i, tableau[i, width + 1] / entry
+            if tableau[top, entering] <= _TIE or row < 0:
+                break
+        scale, basis[row] = 1 / tableau[row, entering], entering
+        for k in range(width + 2):
+            tableau[row, k] *= scale
+        for i in range(states + 1):
+            factor = tableau[i, entering]
+            for k in range(width + 2 if i != row else 0):
+                tableau[i, k] -= factor * tableau[row, k]
+
+    # d is worked out afresh from the weights, so that it bounds the optimum despite rounding.
+    belief, total, bound = np.empty(states), 0.0, -np.inf
+    for s in range(states):
+        belief[s], ahead, total = max(-tableau[top, count + s], 0.0), 0.0, 0.0
+        for i in range(states + 1):
+            weight = tableau[i, width + 1]
+            if basis[i] < count and weight > 0:
+                ahead, total = ahead + weight * (vector[s] - others[basis[i], s]), total + weight
+        bound = max(bound, ahead / total if total > 0 else np.inf)
+    return bound, belief
+
+
+@kernel("F2 B1 F2 int int float")
+def _next_witness(
+    vectors: Floats, waiting: Bools, kept: Floats, position: int, stop: int, epsilon: float
+) -> tuple[int, Floats, float]:
+    """Dismiss vectors from `position` on, until one has a witness or `stop` is reached.
+
+    Returns where it got to, the witness (zeros if none), and the largest d that was dismissed.
+    """
+    states, loss = vectors.shape[1], 0.0
+    for k in range(position, stop):
+        dominated = not waiting[k]
+        for u in range(0 if dominated else len(kept)):
+            s = 0
+            while s < states and vectors[k, s] <= kept[u, s]:
+                s += 1
+            if s == states:
+                dominated = True
+                break
+        if not dominated:
+            margin, belief = witness(vectors[k], kept)
+            if margin > epsilon:
+                return k, belief, loss
+            loss = max(loss, margin)
+        waiting[k] = False
+    return stop, np.zeros(states), loss

@@ -1,0 +1,1 @@
+"""Solvers that improve a policy at sampled beliefs, and the bounds that they prove."""

@@ -1,0 +1,91 @@
+"""Perseus: randomised point-based value iteration (Spaan and Vlassis, 2005; the paper's Fig. 1).
+
+A stage backs up randomly chosen beliefs until no belief of the sample is worse off than before.
+One backup usually serves many beliefs, so stages are cheap and the vectors few.
+
+Every few stages all beliefs are backed up, and the plans are evaluated as a controller. That proves
+the lower bound, and skips the thousands of stages that a discount near 1 would otherwise need.
+The solver has converged when a stage raises the sample's average value by less than epsilon. It
+proves no upper bound.
+"""
+
+import numpy as np
+
+from plant.arrays import Floats
+from policies.solution import Stage
+from solvers.core.backup import backup, best_vectors, joined
+from solvers.core.induction import fallback, induce, same_layers
+from solvers.core.problem import Problem
+from solvers.core.run import Result, Run, Stop
+from solvers.pointbased.lower import LowerBound
+
+_SAMPLES = (300, 600, 1200)
+"""The sample is drawn again as the policy improves, larger each time."""
+_STAGES_BETWEEN_CHECKS = 4
+_DEFAULT_TOLERANCE = 1e-5
+"""As a share of the value of an average period."""
+
+
+def solve(problem: Problem, run: Run) -> Result:
+    if problem.horizon is not None:
+        return _solve_finite(problem, run)
+    lower = LowerBound(problem, run)
+    stages = 0
+    with run.stoppable():
+        lower.begin()
+        for count in _SAMPLES:
+            beliefs, weights = lower.sample(count)
+            slack = 1 if count == _SAMPLES[-1] else 30
+            gain = tolerance = np.inf
+            while gain >= tolerance:
+                tolerance = slack * _tolerance(problem, run, lower.value)
+                before = best_vectors(lower.working.vectors, beliefs)[1]
+                for _ in range(_STAGES_BETWEEN_CHECKS):
+                    lower.working = backup_stage(problem, run, lower.working, beliefs, tolerance)
+                stages += _STAGES_BETWEEN_CHECKS
+                lower.improve(beliefs, weights, tolerance * problem.periods)
+                after = best_vectors(lower.working.vectors, beliefs)[1]
+                gain = np.average(after - before, weights=weights) / _STAGES_BETWEEN_CHECKS
+                run.report(f"stage {stages}, {len(lower.working.vectors)} vectors", lower.value)
+        run.reason = Stop.CONVERGED
+    return Result([lower.policy()], None)
+
+
+def _solve_finite(problem: Problem, run: Run) -> Result:
+    """Values need not rise from one period to the next, so every sampled belief is backed up."""
+    lower = LowerBound(problem.endless(), run)
+    with run.stoppable():
+        lower.begin()
+        layers = same_layers(problem, *lower.sample(_SAMPLES[-1]))
+        accuracy = _tolerance(problem, run, lower.value) * problem.periods
+        return Result(induce(problem, run, layers, accuracy), None)
+    return Result(fallback(problem).stages, None)
+
+
+def _tolerance(problem: Problem, run: Run, value: float) -> float:
+    """Epsilon if given; a gap is spread over all the periods that count."""
+    if run.epsilon is not None:
+        return max(run.epsilon, 1e-13 * problem.periods)
+    if run.gap is not None:
+        return run.wanted_gap(value) / problem.periods
+    return _DEFAULT_TOLERANCE * max(abs(value) / problem.periods, 1e-4)
+
+
+def backup_stage(problem: Problem, run: Run, old: Stage, beliefs: Floats, slack: float) -> Stage:
+    """One stage: vectors under which no belief is worth less than before, beyond the slack."""
+    owners, before = best_vectors(old.vectors, beliefs)
+    waiting = run.random.permutation(len(beliefs))
+    parts: list[Stage] = []
+    while len(waiting):
+        run.check()
+        # Backups go in growing batches: later beliefs are the ones that few others serve.
+        drawn, waiting = np.split(waiting, [8 << len(parts)])
+        new = backup(problem, old.vectors, beliefs[drawn])
+        worse = best_vectors(new.vectors, beliefs[drawn])[1] < before[drawn] - slack
+        kept = np.unique(owners[drawn[worse]])
+        part = Stage(
+            np.vstack([new.vectors, old.vectors[kept]]), np.append(new.actions, old.actions[kept])
+        )
+        parts.append(part)
+        waiting = waiting[best_vectors(part.vectors, beliefs[waiting])[1] < before[waiting] - slack]
+    return joined(parts)

@@ -1,0 +1,137 @@
+import csv
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from cbsm.features.backtest import text as words
+from cbsm.features.backtest.folds import cross_validate, expected_cost_rate
+from cbsm.features.fit.sources import load_lives
+from cbsm.features.solve import solve
+from learning.fit.screening import screen
+from learning.fit.settings import Settings
+from learning.history import Columns
+from learning.lives import Cutting
+from plant.errors import InputError
+from plant.modelfile import parse_model
+from tests.support.histories import COSTS, failed_fans, write_fan_plant
+from tests.support.needs import shared
+from tests.support.processes import cbsm
+
+QUICK = Settings(COSTS, states=6, levels=10)
+
+
+@cache
+def fans():
+    return cross_validate(failed_fans(24), QUICK, folds=3)
+
+
+def test_the_fitted_policy_beats_the_simple_rules_where_machines_differ():
+    scores = fans().policies
+    assert scores["pomdp"].failures == 0
+    assert 0 < scores["pomdp"].excess_percent < 25 < scores["age"].excess_percent
+    assert scores["age"].pomdp_saving_interval[0] > 0
+    assert fans().forecast_cost_rate == pytest.approx(scores["pomdp"].cost_rate, rel=0.2)
+    assert 0.75 < fans().coverage < 1
+
+
+def test_the_scores_add_up_from_the_lives():
+    run = fans()
+    lengths = np.array([len(life) for life in run.lives.lives])
+    assert run.policies["perfect_foresight"].cost_rate == pytest.approx(1 / (lengths - 1).mean())
+    assert run.policies["run_to_failure"].cost_rate == pytest.approx(10 / lengths.mean())
+    for name, score in run.policies.items():
+        rows = [(row[name], row["periods"]) for row in words.records(run)]
+        cost = sum(1 if stop else 10 for stop, _ in rows)
+        assert score.cost_rate == pytest.approx(cost / sum(stop or whole for stop, whole in rows))
+        assert score.failures == sum(stop is None for stop, _ in rows)
+        assert score.cost_rate_interval[0] < score.cost_rate < score.cost_rate_interval[1]
+
+
+def test_nothing_of_a_held_out_machine_reaches_its_fold():
+    before, lives = fans().folds[0], fans().lives
+
+    def spoilt(life):
+        if life.machine not in before.held_out:
+            return life
+        return replace(
+            life, readings=1e4 * life.readings[:9], when=life.when[:9], stopped=life.stopped[:9]
+        )
+
+    after = cross_validate(
+        replace(lives, lives=tuple(map(spoilt, lives.lives))), QUICK, folds=3
+    ).folds
+    assert after[0].model.document() == before.model.document()
+    assert (after[0].age, after[0].threshold) == (before.age, before.threshold)
+    assert after[1].model.document() != fans().folds[1].model.document()
+
+
+def test_it_says_plainly_when_a_simple_rule_wins():
+    run = fans()
+    better = replace(
+        run.policies["age"], cost_rate=0, pomdp_saving_percent=-12, pomdp_saving_interval=(-20, -3)
+    )
+    verdict = words.verdict(replace(run, policies=run.policies | {"age": better}))
+    assert verdict.startswith("A simple rule wins: the policy costs 12.0% more than fixed age")
+    assert "Use that rule" in verdict
+
+
+def test_the_forecast_cost_rate_matches_renewal_theory():
+    keep = [[0.98, 0.02, 0], [0, 0.5, 0.5], [0, 0, 1]]
+    document = {
+        "states": ["new", "worn", "failed"],
+        "period": "1d",
+        "discount": 0.998,
+        "failure": {"cost": 90},
+        "actions": {"keep": {"transition": keep}, "replace": {"cost": 7}},
+        "monitors": {"x": {"thresholds": [1], "likelihood": [[1, 0], [0, 1], [0, 1]]}},
+    }
+    assert expected_cost_rate(solve(parse_model(document))) == pytest.approx(7 / 51, rel=0.05)
+
+
+def test_too_few_failed_machines_are_refused():
+    with pytest.raises(InputError, match=r"2 machine\(s\) failed, too few"):
+        cross_validate(failed_fans(2), QUICK)
+
+
+def test_the_command_prints_the_contracts_json_and_writes_a_page_and_a_table(tmp_path):
+    readings, log = write_fan_plant(tmp_path / "r.csv", tmp_path / "l.csv", machines=4, days=250)
+    for path in (readings, log):
+        path.write_text(path.read_text().replace("fan-1", "=<script>$x^$"))
+    page, table = tmp_path / "page.html", tmp_path / "lives.csv"
+    flags = ["--replace-cost", 1, "--failure-cost", 10, "--folds", 2, "--states", 4, "--levels", 6]
+    done = cbsm(
+        "backtest", readings, "--log", log, *flags, "--report", page, "--csv", table, "--json"
+    )
+    result = json.loads(done.stdout)
+    for name in ("pomdp", "age", "threshold"):
+        assert {"cost_rate", "excess_percent", "failures"} <= result["policies"][name].keys()
+    assert result["policies"]["run_to_failure"]["failures"] == log.read_text().count("failure")
+    assert page.read_text().count("data:image/svg+xml") == 4
+    assert "<script" not in page.read_text()
+    assert next(csv.DictReader(table.read_text().splitlines()))["machine"] == "'=<script>$x^$"
+
+
+def test_turbofans_are_replaced_within_six_percent_of_perfect_foresight():
+    """Half of them train here, to keep the test short; benchmarks/fit.py runs five folds."""
+    path = shared("history", "train_FD001.txt")
+    lives = load_lives(path, columns=Columns("1", "2"), cutting=Cutting(ends="failure"))
+    score = cross_validate(lives, Settings(COSTS), folds=2).policies["pomdp"]
+    assert score.failures == 0
+    assert score.excess_percent <= 6
+
+
+def test_the_bearings_read_the_same_by_snapshot_as_by_clock():
+    path = shared("history", "femto_features_10s.csv")
+    by_count, by_clock = (
+        load_lives(path, columns=Columns(time=time), cutting=Cutting(ends="failure", **period))
+        for time, period in (("snapshot", {"steps": 6}), ("clock_s", {"period": 60_000_000}))
+    )
+    lengths = [len(life) for life in by_count.lives]
+    assert [len(life) for life in by_clock.lives] == pytest.approx(lengths, abs=1)
+    assert (len(lengths), min(lengths), max(lengths)) == (17, 39, 468)
+    for lives in (by_count, by_clock):
+        names = {sensor.name for sensor in screen(lives, "mean", [])[0].values()}
+        assert not names & {"snapshot", "clock_s"}
