@@ -80,7 +80,7 @@ def test_acknowledgements_follow_the_commit_and_wait_on_no_timer(
 ):
     # No timer can fire: the agent's clocks stand still, and it waits for ever for a message.
     monkeypatch.setattr("agent.runtime.service._IDLE", 3600)
-    for module in ("service", "session", "inbox", "outbox", "backlog", "status", "policyfiles"):
+    for module in ("service", "session", "inbox", "outbox", "backlog", "status", "reload"):
         monkeypatch.setattr(f"agent.runtime.{module}.time", StoppedTime)
     relay = Relay(broker.port, db)
     relay.start()
