@@ -1,6 +1,7 @@
 """The agent's config file, key by key."""
 
 import re
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated
 
@@ -15,7 +16,7 @@ from plant.formats.documents import Section, format_up_to, read_toml, validate
 from plant.formats.files import MEGABYTE
 from plant.formats.times import DAY, MINUTE
 
-FORMAT = 1
+FORMAT = 2
 
 
 def _prefix(text: str) -> str:
@@ -92,6 +93,12 @@ class Config(Section):
     @property
     def topics(self) -> Topics:
         return Topics(self.agent.prefix)
+
+    @cached_property
+    def has_holds(self) -> bool:
+        channels = (channel for source in self.sources for channel in source.monitors.values())
+        monitors = (*self.monitors.values(), *channels)
+        return any(each.hold for each in monitors) or any(each.hold for each in self.sources)
 
     def policy_paths(self, default: Path) -> dict[Path | None, Path]:
         """Each policy's file, keyed as Fleet wants: None for the default, a path for a group's."""

@@ -20,13 +20,17 @@ class Message(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """The value is in the model's unit. `time` is None when the message carries none."""
+    """The value is in the model's unit. `time` is None when the message carries none.
+
+    `hold` is how long the value holds unless another comes, for a sensor that reports on change.
+    """
 
     machine: str
     sensor: str
     value: float
     time: int | None
     historical: bool = False
+    hold: int | None = None
 
 
 class Report(NamedTuple):
@@ -41,11 +45,15 @@ class Report(NamedTuple):
 
 
 class SetAside(NamedTuple):
-    """A message, or a part of one, that cannot be used. `reason` is a fixed word."""
+    """A message, or a part of one, that cannot be used. `reason` is a fixed word.
+
+    `reading` is what it held if only its time is at fault, since its limits are still watched.
+    """
 
     reason: str
     detail: str
     machine: str | None = None
+    reading: Reading | None = None
 
 
 Event = Reading | Report | SetAside

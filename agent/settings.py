@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictInt, Validati
 
 from plant.errors import InputError, index_of
 from plant.formats.documents import Number
-from plant.formats.times import parse_duration, parse_period, parse_time
+from plant.formats.times import YEAR, parse_duration, parse_period, parse_time
 
 
 def _path(value: object, info: ValidationInfo) -> Path:
@@ -41,6 +41,14 @@ def _range(bounds: tuple[float, ...]) -> tuple[float, ...]:
     return bounds
 
 
+def _hold(value: object) -> int:
+    hold = 100 * YEAR if str(value).strip().casefold() == "forever" else parse_duration(str(value))
+    if not hold:
+        raise InputError('should be a time such as "1h", or "forever"; leave it out for none')
+    return hold
+
+
+Hold = Annotated[int, BeforeValidator(_hold)]
 Duration = Annotated[int, BeforeValidator(lambda value: parse_duration(str(value)))]
 PeriodLength = Annotated[int, BeforeValidator(lambda value: parse_period(str(value)))]
 Instant = Annotated[int, BeforeValidator(_instant)]

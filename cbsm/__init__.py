@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cbsm.features.backtest.api import Backtest, backtest
     from cbsm.features.fit.api import FittedModel, fit
     from cbsm.features.policyfile import load_policy, save_policy
+    from cbsm.features.replay.api import Replay, replay
     from cbsm.features.simulate.api import Simulation, simulate
     from cbsm.features.solve import SolveInterrupted, load_model, solve
     from plant.errors import InputError
@@ -32,6 +33,7 @@ __all__ = [
     "Model",
     "Policy",
     "Pomdp",
+    "Replay",
     "Scenario",
     "Simulation",
     "SolveInterrupted",
@@ -40,6 +42,7 @@ __all__ = [
     "load_model",
     "load_policy",
     "recommend",
+    "replay",
     "save_policy",
     "simulate",
     "solve",
@@ -53,6 +56,7 @@ _HOMES = {
     "cbsm.features.policyfile": ("load_policy", "save_policy"),
     "cbsm.features.simulate.api": ("Simulation", "simulate"),
     "cbsm.features.solve": ("SolveInterrupted", "load_model", "solve"),
+    "cbsm.features.replay.api": ("Replay", "replay"),
     "plant.errors": ("InputError",),
     "plant.model": ("Model",),
     "plant.pomdp": ("Pomdp",),

@@ -18,7 +18,7 @@ _GROUPS = {
     "Try it": ("demo",),
     "Model and policy": ("init", "check", "fit", "solve", "explain", "convert"),
     "In the plant": ("listen", "run", "report", "audit", "machines", "sensors"),
-    "Does it pay?": ("backtest", "simulate", "sweep", "study"),
+    "Does it pay?": ("replay", "backtest", "simulate", "sweep", "study"),
 }
 
 

@@ -5,6 +5,8 @@
    out. Levels are no evidence when the machine was stopped or the action reveals the state.
 3. A failure announces itself, so a machine that was working and reported none has not failed.
 4. A state that was seen replaces the belief.
+5. A sensor past its trip limit shows damage that wear alone could not have done so soon, so most
+   of the belief leaps to where the model puts such a machine.
 
 A failure that is reported comes before the period's action, which may therefore mend it.
 """
@@ -20,6 +22,8 @@ from plant.monitors import SILENT, Measurement, Memory, unsmoothed
 
 UNSEEN = -1
 """Stands for a state that nobody reported."""
+TRUE_TRIPS = 0.95
+"""The rest of the belief stays where it was, so that sound readings can undo a false trip."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +85,9 @@ def update(
     likelihood = model.instruments.likelihood(np.where(unheard[:, None], SILENT, levels))
     predicted = predict(model, belief, done, stopped)
     if (failure := model.failure) is not None:
-        doomed = ~predicted[:, :failure].any(axis=1)
-        down = doomed & (belief[:, failure] > 0)
-        predicted[doomed & ~down] = belief[doomed & ~down]  # it outlived a certain failure
+        certain = ~predicted[:, :failure].any(axis=1)
+        down = certain & (belief[:, failure] > 0)
+        predicted[certain & ~down] = belief[certain & ~down]  # it outlived a certain failure
         likelihood[:, failure] = down
         predicted[~down, failure] = 0
     result = condition(predicted, likelihood)
@@ -92,6 +96,14 @@ def update(
         known = (seen != UNSEEN) & ~replaced
         result.belief[known] = np.eye(len(model.states))[seen[known]]
     return result
+
+
+def leap(model: Model, belief: Floats) -> Floats:
+    """(N, S) beliefs after a trip. What is in a state as bad as the trip shows, or worse, stays."""
+    better = np.arange(len(model.states)) < np.flatnonzero(model.after_trip)[0]
+    leaving = TRUE_TRIPS * belief * better
+    after: Floats = belief - leaving + np.einsum("ns->n", leaving)[:, None] * model.after_trip
+    return after
 
 
 @dataclass(frozen=True)
@@ -104,6 +116,8 @@ class Period:
     stopped   the machine is known not to have run
     failed    the machine failed, before whatever was done; without a failed state, it was in the
               worst one
+    tripped   the sensors that passed a trip limit since the work; None leaves it to the readings,
+              which in a period with work may be from before it, and so trip nothing
     """
 
     readings: Mapping[str, Sequence[float]] = field(default_factory=dict)
@@ -111,16 +125,18 @@ class Period:
     state: str | None = None
     stopped: bool = False
     failed: bool = False
+    tripped: Sequence[str] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """An Update, with each machine's measurements and the memory for its next period."""
+    """An Update, with each machine's measurements, its trips and its memory for the next period."""
 
     belief: Floats
     chance: Floats
     measured: list[dict[str, Measurement]]
     memory: list[Memory]
+    tripped: list[Sequence[str]]
 
 
 def advance(
@@ -148,7 +164,17 @@ def advance(
         np.array(seen, dtype=np.int64),
         np.array([period.stopped for period in periods], dtype=np.bool_),
     )
-    return Outcome(result.belief, result.chance, measured, after)
+    tripped = [_tripped(model, period) for period in periods]
+    if rows := [n for n, sensors in enumerate(tripped) if sensors]:
+        result.belief[rows] = leap(model, result.belief[rows])
+    return Outcome(result.belief, result.chance, measured, after, tripped)
+
+
+def _tripped(model: Model, period: Period) -> Sequence[str]:
+    if period.tripped is not None:
+        return period.tripped
+    uneventful = period.done == KEEP and not (period.stopped or period.failed or period.state)
+    return model.instruments.tripped(period.readings) if uneventful else ()
 
 
 def carried(model: Model, done: int, memory: Memory) -> Memory:

@@ -6,22 +6,28 @@
     value  = smoothing * last value + (1 - smoothing) * index
 
 A ratio is shown as exp(value). The reference is the input's `normal`, or with a `baseline` the
-mean of the machine's own first readings, as far as they came before the present one.
+mean of the machine's own first readings, as far as they came before the present one. The fleet is
+that mean's prior: `normal` counts as `prior` readings, and a reading too far out for any healthy
+machine is not learnt from.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from plant.arrays import Floats
+from plant.arrays import Bools, Floats
 
 QUORUM = 0.5
 """A mean needs inputs with this share of the weight to speak; otherwise the monitor is silent."""
 LARGEST_EXPONENT = 200.0
 LARGEST_VALUE = 1e150
+HEALTHY_SPREADS = 4
+"""A healthy machine reads within so many standard deviations of the fleet's normal."""
+ABNORMAL, ACCEPTED = "abnormal", "accepted"
+"""Keys of a note: the inputs that were too far out to learn from, and the crew's word."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +36,23 @@ class Recall:
 
     count, total  (N, K)  the readings that make up the baseline so far
     smoothed      (N,)    the last value, or NaN
+    refused       (N, K)  the last period's reading was too far out to join the baseline
+    accepted      (N,)    the crew has called the machine normal, so no reading is too far out
     """
 
     count: Floats
     total: Floats
     smoothed: Floats
+    refused: Bools
+    accepted: Bools
 
 
 @dataclass(frozen=True, eq=False)
 class Derivation:
-    """`normal`, `scale` and `weight` are (K,), in the order of `inputs`."""
+    """The arrays are (K,), in the order of `inputs`.
+
+    `farthest` is the largest term against `normal` that a baseline takes in.
+    """
 
     inputs: tuple[str, ...]
     normal: Floats
@@ -49,6 +62,8 @@ class Derivation:
     largest: bool = False
     baseline: int = 0
     smoothing: float = 0.0
+    prior: Floats | float = 0.0
+    farthest: Floats | float = math.inf
 
     def follow(self, values: Floats, recall: Recall) -> tuple[Floats, Recall]:
         """(T, N, K) readings, NaN where silent, to the (T, N) values of T periods in a row.
@@ -56,27 +71,36 @@ class Derivation:
         A life gives the same bits in one call as period by period.
         """
         with np.errstate(all="ignore"):
-            terms, count, total = self.terms(values, recall)
+            terms, recall = self.terms(values, recall)
             index = np.clip(self._combine(terms), -LARGEST_VALUE, LARGEST_VALUE)
         smoothed = self._smooth(index, recall.smoothed) if self.smoothing else recall.smoothed
         if self.ratio:
             index = np.exp(np.clip(index, -LARGEST_EXPONENT, LARGEST_EXPONENT))
-        return index, Recall(count, total, smoothed)
+        return index, replace(recall, smoothed=smoothed)
 
-    def terms(self, values: Floats, recall: Recall) -> tuple[Floats, Floats, Floats]:
-        """The (T, N, K) terms, and the count and total of the baseline after them."""
+    def terms(self, values: Floats, recall: Recall) -> tuple[Floats, Recall]:
+        """The (T, N, K) terms, and the recall with the baseline as it is after them."""
         if self.ratio:
             values = np.where(values > 0, values, np.nan)
-        reference, count, total = self.normal, recall.count, recall.total
+        reference = self.normal
         if self.baseline:
-            spoke = ~np.isnan(values)
-            learnt = spoke & (count + spoke.cumsum(axis=0) <= self.baseline)
-            counts = np.concatenate([count[None], learnt]).cumsum(axis=0)
-            totals = np.concatenate([total[None], np.where(learnt, values, 0)]).cumsum(axis=0)
+            far = (self._term(values, self.normal) > self.farthest) & ~recall.accepted[:, None]
+            usable = ~np.isnan(values) & ~far
+            learnt = usable & (recall.count + usable.cumsum(axis=0) <= self.baseline)
+            counts = np.concatenate([recall.count[None], learnt]).cumsum(axis=0)
+            added = np.where(learnt, values, 0)
+            totals = np.concatenate([recall.total[None], added]).cumsum(axis=0)
             reference = self._reference(counts[:-1], totals[:-1])
-            count, total = counts[-1], totals[-1]
-        change = np.log(values / reference) if self.ratio else values - reference
-        return change / self.scale, count, total
+            refused = far[-1:].any(axis=0) & (counts[-1] < self.baseline)
+            recall = replace(recall, count=counts[-1], total=totals[-1], refused=refused)
+        return self._term(values, reference), recall
+
+    def reading_at(self, index: float) -> Floats:
+        """(K,) each input's reading whose term against `normal` is that index."""
+        change = np.clip(index * self.scale, -LARGEST_VALUE, LARGEST_VALUE)
+        if self.ratio:
+            return self.normal * np.exp(np.clip(change, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+        return self.normal + change
 
     def readings_for(self, wanted: Floats, recall: Recall) -> Floats:
         """The (N, K) readings that give N machines the `wanted` values in their next period."""
@@ -93,7 +117,9 @@ class Derivation:
             known = [note.get("baseline", {}) for note in notes]
             learnt[:] = [[sums.get(name, (0, 0)) for name in self.inputs] for sums in known]
         smoothed = np.array([note.get("smoothed", np.nan) for note in notes], dtype=np.float64)
-        return Recall(learnt[..., 0], learnt[..., 1], smoothed)
+        accepted = np.array([ACCEPTED in note for note in notes], dtype=np.bool_)
+        refused = np.zeros(learnt.shape[:2], dtype=np.bool_)
+        return Recall(learnt[..., 0], learnt[..., 1], smoothed, refused, accepted)
 
     def notes(self, recall: Recall) -> list[dict[str, Any]]:
         """What each machine remembers, as plain JSON."""
@@ -106,10 +132,18 @@ class Derivation:
             for note, count, total in zip(notes, counts, totals, strict=True):
                 sums = zip(self.inputs, count, total, strict=True)
                 note["baseline"] = {name: [n, so_far] for name, n, so_far in sums if n}
+            for machine, column in np.argwhere(recall.refused).tolist():
+                notes[machine].setdefault(ABNORMAL, []).append(self.inputs[column])
+            for machine in np.flatnonzero(recall.accepted).tolist():
+                notes[machine][ACCEPTED] = True
         return notes
 
+    def _term(self, values: Floats, reference: Floats) -> Floats:
+        return (np.log(values / reference) if self.ratio else values - reference) / self.scale
+
     def _reference(self, count: Floats, total: Floats) -> Floats:
-        return np.where(count > 0, total / np.maximum(count, 1), self.normal)
+        mean = (total + self.prior * self.normal) / np.maximum(count + self.prior, 1)
+        return np.where(count > 0, mean, self.normal)
 
     def _combine(self, terms: Floats) -> Floats:
         if self.largest:
@@ -132,3 +166,8 @@ class Derivation:
             lasts[machine] = last
         index.T[:] = np.reshape(columns, index.T.shape)
         return np.array(lasts, dtype=np.float64)
+
+
+def fleet_prior(spread: Floats, noise: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    """`prior` and `farthest`, from the deviations between healthy machines and within one."""
+    return (noise / spread) ** 2, HEALTHY_SPREADS * np.hypot(spread, noise) / np.abs(scale)

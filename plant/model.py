@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from plant.arrays import Floats, Ints, frozen
-from plant.derived import Derivation
 from plant.errors import index_of
 from plant.formats.times import parse_period
-from plant.monitors import Factor, Instruments, Monitor, Sensor
+from plant.instruments import instruments_of
+from plant.monitors import Instruments
 from plant.pomdp import Pomdp
 from plant.rewards import RewardParts, reward_parts
 from plant.schema.model import STANDARD_ACTIONS, ModelFile
-from plant.schema.monitors import MonitorSection, SensorSection
 
 KEEP, REGULAR, OVERHAUL, REPLACE = STANDARD_ACTIONS
 FAILURE = "failure"
@@ -74,6 +73,12 @@ class Model:
         """(S, conditions): a belief times this is the probability of each condition."""
         identity = np.eye(len(self.states))
         return frozen([identity[list(group)].sum(axis=0) for group in self.conditions.values()]).T
+
+    @cached_property
+    def after_trip(self) -> Floats:
+        """(S,) where a machine is, if it passes a trip limit while it was thought to be better."""
+        worst = len(self.states) - 1 - (self.failure is not None)
+        return frozen(self.file.after_trip or np.eye(len(self.states))[worst])
 
     def action_index(self, name: str) -> int:
         return index_of(name, self.action_names, "action")
@@ -149,7 +154,7 @@ def build(file: ModelFile) -> Model:
         discount=file.discount,
         initial_belief=frozen(file.initial_belief or np.eye(len(file.states))[0]),
         actions=actions,
-        instruments=_instruments(file),
+        instruments=instruments_of(file),
         rewards=reward_parts(
             file, [a.produces for a in actions], np.array([a.transition for a in actions])
         ),
@@ -168,43 +173,3 @@ def _action(name: str, file: ModelFile) -> Action:
     elif transition is None:  # an inspection mends nothing: the machine wears if it runs
         transition = file.actions[KEEP].transition if produces else identity
     return Action(name, frozen(transition), produces, reveals_state)
-
-
-def _instruments(file: ModelFile) -> Instruments:
-    sections = file.monitors
-    monitors = [
-        Monitor(name, m.unit, tuple(m.thresholds), _derivation(m)) for name, m in sections.items()
-    ]
-    factors = [
-        Factor((index,), frozen(section.likelihood))
-        for index, section in enumerate(sections.values())
-        if section.likelihood is not None
-    ]
-    if file.joint is not None:
-        members = tuple(index_of(name, list(sections), "monitor") for name in file.joint.monitors)
-        shape = [len(file.states)] + [monitors[index].levels for index in members]
-        factors.append(Factor(members, frozen(file.joint.likelihood).reshape(shape)))
-    sources: dict[str, SensorSection] = {}
-    for name, section in sections.items():
-        sources.update(section.inputs.items() if section.inputs else [(name, section)])
-    sensors = [
-        Sensor(name, s.unit, s.aggregate, (s.valid[0], s.valid[1]) if s.valid else None)
-        for name, s in sources.items()
-    ]
-    return Instruments(len(file.states), sensors, monitors, factors)
-
-
-def _derivation(section: MonitorSection) -> Derivation | None:
-    if section.inputs is None:
-        return None
-    inputs = section.inputs.values()
-    return Derivation(
-        inputs=tuple(section.inputs),
-        normal=frozen([each.normal for each in inputs]),
-        scale=frozen([each.scale for each in inputs]),
-        weight=frozen([each.weight for each in inputs]),
-        ratio=section.compare == "ratio",
-        largest=section.combine == "max",
-        baseline=section.baseline,
-        smoothing=section.smoothing,
-    )

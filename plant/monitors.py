@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plant.arrays import Floats, Ints
-from plant.derived import Derivation
+from plant.derived import ABNORMAL, Derivation
+from plant.limits import TRIP, Limit
 
 SILENT = -1
 """The level of a monitor that said nothing."""
@@ -41,12 +42,15 @@ class Sensor:
     """A quantity that arrives over MQTT or stands in a history file.
 
     A reading outside the `valid` range is a fault of the sensor, and is passed over.
+    From `troubling` upwards a reading is no longer that of a sound machine at rest.
     """
 
     name: str
     unit: str
     aggregate: str
     valid: tuple[float, float] | None = None
+    limits: tuple[Limit, ...] = ()
+    troubling: float = math.inf
 
     def believed(self, readings: Sequence[float]) -> Sequence[float]:
         if self.valid is None:
@@ -66,12 +70,14 @@ class Monitor:
     """A quantity whose level is evidence of the state.
 
     Without a `derivation` it is the sensor of the same name. No sensor feeds two monitors.
+    `sign` is 1 if it rises with wear, and -1 if it falls.
     """
 
     name: str
     unit: str
     thresholds: tuple[float, ...]
     derivation: Derivation | None = None
+    sign: int = 1
 
     @property
     def levels(self) -> int:
@@ -84,9 +90,13 @@ class Monitor:
 
 def unsmoothed(memory: Memory) -> Memory:
     """A memory with its baselines but no smoothed values, which a repair makes stale."""
-    return {
-        name: {"baseline": note["baseline"]} for name, note in memory.items() if "baseline" in note
-    }
+    kept = {name: note for name, note in memory.items() if "baseline" in note}
+    return {name: {k: v for k, v in note.items() if k != "smoothed"} for name, note in kept.items()}
+
+
+def abnormal_sensors(memory: Memory) -> list[str]:
+    """The sensors that read too far out, when last heard, to be learnt as a healthy level."""
+    return [sensor for note in memory.values() for sensor in note.get(ABNORMAL, ())]
 
 
 class Measurement(NamedTuple):
@@ -129,8 +139,12 @@ class Instruments:
         self.sensors = tuple(sensors)
         self.monitors = tuple(monitors)
         self.factors = tuple(factors)
+        plain = {monitor.name for monitor in monitors if monitor.derivation is None}
+        self.unmonitored = tuple(sensor for sensor in sensors if sensor.name not in plain)
+        """The sensors that are no monitors themselves."""
         self._states = states
         self._sensors = {sensor.name: sensor for sensor in sensors}
+        self._trips = [(s, limit) for s in sensors for limit in s.limits if limit.kind == TRIP]
         # SILENT indexes the last entry of an axis, which sums that monitor out.
         self._tables = [np.moveaxis(factor.padded(), 0, -1) for factor in factors]
 
@@ -164,6 +178,15 @@ class Instruments:
                 if not math.isnan(value):
                     spoken[name] = Measurement(value, monitor.level(value), count)
         return measured, list(after)
+
+    def tripped(self, readings: Readings) -> list[str]:
+        """The sensors whose readings of one period pass their trip limits."""
+        return [
+            sensor.name
+            for sensor, limit in self._trips
+            if (values := sensor.believed(readings.get(sensor.name, ())))
+            and limit.passed_by(values)
+        ]
 
     def _reduce(self, name: str, readings: Sequence[Readings]) -> tuple[list[float], list[int]]:
         """Each machine's value of one sensor, or NaN, and the number of readings behind it."""

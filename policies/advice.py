@@ -1,15 +1,16 @@
 """What a policy advises at a belief, and why, in a sentence."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from plant.arrays import Floats
+from plant.limits import EXTREME, TRIP
 from plant.model import Model
-from policies.alpha import Policy, best_actions
+from policies.alpha import TIE, Policy, barred_by_trips, best_actions
 from policies.forecast import Forecast, forecasts
 
 
@@ -32,8 +33,13 @@ class Advice:
         return dict(vars(self))
 
 
-def advise(policy: Policy, beliefs: Floats, periods_left: int | None = None) -> list[Advice]:
-    """The advice for each of (N, S) beliefs."""
+def advise(
+    policy: Policy,
+    beliefs: Floats,
+    periods_left: int | None = None,
+    tripped: Sequence[Sequence[str]] = (),
+) -> list[Advice]:
+    """The advice for each of (N, S) beliefs. `tripped` has each one's sensors past a trip limit."""
     states, actions = policy.pomdp.states, policy.pomdp.actions
     model = policy.source if isinstance(policy.source, Model) else None
     currency = model.file.currency if model else ""
@@ -42,19 +48,28 @@ def advise(policy: Policy, beliefs: Floats, periods_left: int | None = None) -> 
     shares = np.einsum("ns,sc->nc", beliefs, model.membership).clip(max=1) if model else beliefs
     ahead = forecasts(model, beliefs) if model else [None] * len(beliefs)
     table = policy.action_values(beliefs, periods_left)
+    tripped = tripped or [()] * len(beliefs)
+    barred = None
+    if model is not None and any(tripped):
+        barred = barred_by_trips(model, np.array(list(map(bool, tripped))))
     advice = []
-    for row, share, worth, best, forecast in zip(
+    for row, share, worth, best, forecast, sensors in zip(
         beliefs.tolist(),
         shares.tolist(),
         table.tolist(),
-        best_actions(table).tolist(),
+        best_actions(table, barred).tolist(),
         ahead,
+        tripped,
         strict=True,
     ):
         conditions = dict(zip(names, share, strict=True))
         belief = dict(zip(states, row, strict=True))
         values = dict(zip(actions, worth, strict=True))
         reason = _reason(actions[best], conditions, values, currency)
+        if sensors and model is not None:
+            reason = (
+                f"{limits_passed(model, sensors, TRIP)}, so it must not run on unchecked. {reason}"
+            )
         advice.append(Advice(actions[best], belief, values, reason, conditions, forecast))
     return advice
 
@@ -64,6 +79,19 @@ def format_money(amount: float, currency: str = "") -> str:
     decimals = max(0, 2 - math.floor(math.log10(abs(amount)))) if amount else 0
     text = f"{amount:,.{decimals}f}" if decimals <= 6 else f"{amount:.3g}"
     return f"{text} {currency}" if currency else text
+
+
+def limits_passed(model: Model, sensors: Sequence[str], kind: str) -> str:
+    """Such as "Its vibration has passed the trip limit of 7.1 mm/s"."""
+    parts = []
+    for sensor in (sensor for sensor in model.instruments.sensors if sensor.name in sensors):
+        for limit in (limit for limit in sensor.limits if limit.kind == kind):
+            level = f"{limit.level:.5g} {sensor.unit}".rstrip()
+            passed = f"the {kind} limit of {level}"
+            if kind == EXTREME:
+                passed = f"{level}, far beyond anything that the model knows"
+            parts.append(f"{sensor.name} has passed {passed}")
+    return f"Its {' and its '.join(parts)}"
 
 
 def _reason(
@@ -79,6 +107,8 @@ def _reason(
     first, second, *_ = sorted(values, key=values.__getitem__, reverse=True)
     rival = second if first == action else first
     margin = values[action] - values[rival]
+    if margin < -TIE * abs(values[rival]):
+        return f"{condition}, {action} is the best of the other actions."
     if margin <= 0:
         return f"{condition}, {action} and {rival} are expected to earn the same."
     return (

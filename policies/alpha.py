@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from plant.arrays import Floats, Ints
+from plant.arrays import Bools, Floats, Ints
 from plant.errors import InputError
 from plant.model import Model, pomdp_of
 from plant.pomdp import Pomdp
@@ -83,13 +83,22 @@ class Policy:
         return self._lookaheads[stage].values(beliefs)
 
 
+def barred_by_trips(model: Model, tripped: Bools) -> Bools:
+    """(N, A): a machine past a trip limit is never told to keep running, if it has any choice."""
+    keeps = np.arange(len(model.actions)) == model.keep
+    barred: Bools = tripped[:, None] & keeps & (len(model.actions) > 1)
+    return barred
+
+
 def key_order(document: Mapping[str, Any]) -> dict[str, list[str]]:
     """The names in a model's tables whose order matters, since JSON tools may sort them."""
     return {key: list(document.get(key, ())) for key in ("actions", "monitors", "conditions")}
 
 
-def best_actions(values: Floats) -> Ints:
-    """(N, A) action values to the (N,) actions advised."""
+def best_actions(values: Floats, barred: Bools | None = None) -> Ints:
+    """(N, A) action values to the (N,) actions advised, of those that are not `barred` (N, A)."""
     slack = TIE * np.abs(values).max(axis=1, keepdims=True)
+    if barred is not None:
+        values = np.where(barred, -np.inf, values)
     best: Ints = np.argmax(values >= values.max(axis=1, keepdims=True) - slack, axis=1)
     return best

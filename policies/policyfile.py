@@ -18,7 +18,8 @@ from policies.alpha import Policy, key_order
 from policies.solution import Provenance, Solution, Stage
 
 KIND = "cbsm-policy"
-FORMAT = 1
+FORMAT = 2
+"""A file has the format of the model in it, so an older release still reads what it can."""
 LARGEST_FILE = 512 * MEGABYTE
 
 
@@ -45,7 +46,7 @@ def dump_policy(policy: Policy) -> bytes:
     source, solution = policy.source, policy.solution
     document = {
         "kind": KIND,
-        "format": FORMAT,
+        "format": source.file.format if isinstance(source, Model) else 1,
         "id": policy.id,
         "provenance": solution.provenance,
         "horizon": solution.horizon,
@@ -86,8 +87,8 @@ def parse_policy(data: bytes, source: str) -> Policy:
         raise InputError(
             f"{source}: has format {version}, but this version reads format {FORMAT}; upgrade cbsm"
         )
-    if version != FORMAT:
-        cause = f"its format is {shorten(version)}, not the number {FORMAT}"
+    if version not in range(1, FORMAT + 1):
+        cause = f"its format is {shorten(version)}, not a number from 1 to {FORMAT}"
         raise InputError(f"{source}: is damaged ({cause}); {remedy}")
     try:
         return _build(_PolicyFile.model_validate(document))

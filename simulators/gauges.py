@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from plant.arrays import Floats, Ints
+from plant.limits import TRIP
 from plant.monitors import SILENT, Instruments, Monitor, Sensor
 
 _CLEARANCE = 0.05
@@ -28,7 +29,14 @@ class Gauge:
         # The open-ended levels are as wide as the others, and a positive quantity stays positive.
         width = (last - first) / count if count else 0.3 * abs(first) or 1.0
         bottom = max(first - width, 0.3 * first) if first > 0 else first - width
-        self._edges = np.clip([bottom, *monitor.thresholds, last + width], self._low, self._high)
+        top = last + width
+        for limit in sensor.limits if sensor else ():  # the model's levels do not include a trip
+            if limit.kind == TRIP:
+                top = min(top, limit.level) if limit.sign > 0 and limit.level > last else top
+                bottom = (
+                    max(bottom, limit.level) if limit.sign < 0 and limit.level < first else bottom
+                )
+        self._edges = np.clip([bottom, *monitor.thresholds, top], self._low, self._high)
         self._widths = np.diff(self._edges)
 
     def values(self, levels: Ints, uniform: Floats, error: float) -> Floats:

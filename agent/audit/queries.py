@@ -1,14 +1,27 @@
 """Selecting from the audit log by machine and time."""
 
-from collections.abc import Iterator
+import heapq
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from agent.storage.chain import DECISION, REPORT, Record
+from agent.core.raw import BLOCK
+from agent.storage import blocks
+from agent.storage.chain import ALERT, DECISION, REPORT, Record
 from agent.storage.database import Database
 from plant.formats.times import format_time
 
 Json = dict[str, Any]
+
+_PLACE = "period_end, machine, sensor"
+_CALLED = "coalesce(machines.name, former.name) AS called"
+_NAMED = (
+    "LEFT JOIN machines ON machines.id = machine "
+    "LEFT JOIN former_machines AS former ON former.id = machine WHERE 1"
+)
+_SPARE_BLOCKS = 50
+"""The bounds of a selection may cut one block of each sensor short."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +58,7 @@ class Selection:
 
 
 def records(database: Database, kind: str, selection: Selection) -> Iterator[Record]:
-    assert kind in (DECISION, REPORT)
+    assert kind in (ALERT, DECISION, REPORT)
     source = f"SELECT * FROM records WHERE kind = '{kind}'"
     return map(Record._make, selection.rows(database, source, "machine", "time", "seq"))
 
@@ -62,18 +75,40 @@ def reports(database: Database, selection: Selection) -> Iterator[Json]:
         yield {"record": record.seq} | record.parsed()[0]
 
 
+def alerts(database: Database, selection: Selection) -> Iterator[Json]:
+    """Each alert when it was raised, and again when it was cleared."""
+    for record in records(database, ALERT, selection):
+        yield {"record": record.seq} | record.parsed()[1]
+
+
 def readings(database: Database, selection: Selection) -> Iterator[Json]:
+    """Single readings, with those of blocks that have not been thinned."""
     source = (
-        "SELECT coalesce(machines.name, former.name) AS called, sensor, time, value, late "
-        "FROM readings LEFT JOIN machines ON machines.id = machine "
-        "LEFT JOIN former_machines AS former ON former.id = machine WHERE 1"
+        f"SELECT period_end, machine, sensor, time, value, late, {_CALLED} FROM readings {_NAMED}"
     )
-    order = "period_end, machine, sensor, time"
-    for name, sensor, time, value, late in selection.rows(
-        database, source, "called", "time", order
-    ):
+    singles = selection.rows(database, source, "called", "time", f"{_PLACE}, time")
+    rows: Iterable[Any] = heapq.merge(singles, _packed(database, selection))
+    if selection.last is not None:
+        rows = deque(rows, selection.last)
+    for _, _, sensor, time, value, late, name in rows:
         when = format_time(time)
         yield {"machine": name, "sensor": sensor, "time": when, "value": value, "late": bool(late)}
+
+
+def _packed(database: Database, selection: Selection) -> Iterator[tuple[Any, ...]]:
+    since, until = selection.since or 0, 1 << 62 if selection.until is None else selection.until
+    source = (
+        f"SELECT {_PLACE}, blocks.id, late, {_CALLED} FROM blocks {_NAMED} "
+        f"AND packed_values IS NOT NULL AND blocks.last >= {since:d} AND first <= {until:d}"
+    )
+    some = None if selection.last is None else selection.last // BLOCK + _SPARE_BLOCKS
+    chosen = Selection(selection.machines, last=some)
+    for *place, key, late, name in chosen.rows(database, source, "called", "", f"{_PLACE}, first"):
+        times, values = blocks.unpack(database, key)
+        assert values is not None
+        for time, value in zip(times.tolist(), values.tolist(), strict=True):
+            if since <= time <= until:
+                yield (*place, time, value, late, name)
 
 
 def set_aside(database: Database, selection: Selection) -> Iterator[Json]:

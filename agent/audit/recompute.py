@@ -1,22 +1,31 @@
 """Deciding stored decisions again from their inputs, and saying where they differ."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import orjson
+
+from agent.audit import first_rules
+from agent.core.aggregates import Span
 from agent.core.decisions import (
     Case,
     Decision,
     Standing,
     decide,
     new_machine,
+    period_of,
     standing_after,
     stored_evidence,
     stored_work,
 )
-from agent.core.evidence import summarise, work_of
+from agent.core.evidence import Evidence, summarise
+from agent.core.raw import Raw, block_digest, fingerprint, tally_of
+from agent.core.work import work_of
 from agent.storage import chain, readings
 from agent.storage.database import Database
 from plant.formats.times import parse_time
+from plant.model import KEEP, Model
 from policies.alpha import Policy
 
 TOLERANCE = 1e-9
@@ -39,19 +48,50 @@ def rebuild(
     if not _close(inputs["prior"], list(before.belief)):
         raise MismatchError(record.seq, "its prior is not the belief that the machine had")
     evidence, work = stored_evidence(inputs), stored_work(body, inputs)
-    if inputs["revision"] == 0 and record.time > cutoff:
-        key = inputs["machine_id"]
-        rows = dict(readings.of_period(database, record.time, key, key)).get(key, [])
-        found = summarise(model, rows, start, before.signal)
-        if not _close(found._asdict(), evidence._asdict()):
+    rules = inputs.get("rules", 1)
+    if "machine_id" in inputs and record.time > cutoff:
+        raw = readings.of_machine(database, record.time, inputs["machine_id"], record.seq)
+        found = _evidence(model, rules, raw, Span(start, record.time), before, evidence)
+        if not (_close(_plain(found), _plain(evidence)) and _blocks_are_whole(raw)):
             raise MismatchError(record.seq, "the raw readings of its period were changed")
+    elif inputs["revision"] == 0 and record.time > cutoff:
+        raise MismatchError(record.seq, "it does not say where its raw readings are")
     told = chain.reports_between(database, start, record.time, name).get(name, [])
     told = [report for report in told if report[0] < record.seq]
     unreported = work.assumed or (work.done, work.state, work.failed) == ("keep", None, False)
-    if work != work_of(model, told) if told else (work.reports or not unreported):
+    reported = work_of(model, told)
+    reported = reported._replace(time=None) if rules == 1 else reported
+    if work != reported if told else (work.reports or not unreported):
         raise MismatchError(record.seq, "the action done is not what the reports say")
     left, revision = inputs["periods_left"], inputs["revision"]
-    return Case(name, start, record.time, before, evidence, work, left, revision)
+    return Case(
+        name, start, record.time, before, evidence, work, left, revision, inputs.get("remarks", {})
+    )
+
+
+def _evidence(
+    model: Model, rules: int, raw: Mapping[str, Raw], span: Span, before: Standing, stored: Evidence
+) -> Evidence:
+    if rules == 1:
+        return first_rules.summarise(model, raw, span.start, before.signal)
+    return summarise(model, raw, span, before.signal, before.tails, stored.holds, fingerprint(raw))
+
+
+def _plain(evidence: Evidence) -> Any:
+    """As JSON has it, without the difference between a list and a tuple."""
+    return orjson.loads(orjson.dumps(evidence._asdict(), default=dict))
+
+
+def _blocks_are_whole(raw: Mapping[str, Raw]) -> bool:
+    for tally, digest, unpack in (block for each in raw.values() for block in each.blocks):
+        times, values = unpack()
+        if (len(times), times[0], times[-1]) != tally[:3]:
+            return False
+        if values is not None:
+            listed = times.tolist(), values.tolist()
+            if (tally_of(*listed), block_digest(*listed)) != (tally, digest):
+                return False
+    return True
 
 
 def _before(
@@ -76,20 +116,29 @@ def differences(
     Flags and sentences depend on settings and on wording, so the hash alone guards them.
     """
     again = decide(policy, [case for _, _, case in pending], stuck_after=1)
-    for (seq, stored, _), decision in zip(pending, again, strict=True):
-        if detail := _difference(stored, decision):
+    monitors = [monitor.name for monitor in policy.model.instruments.monitors]
+    for (seq, stored, case), decision in zip(pending, again, strict=True):
+        tripped = bool(period_of(case.evidence, case.work, case.remarks).tripped)
+        if detail := _difference(stored, decision, monitors, tripped):
             yield MismatchError(seq, detail)
 
 
-def _difference(stored: Decision, again: Decision) -> str | None:
+def _difference(
+    stored: Decision, again: Decision, monitors: Sequence[str], tripped: bool
+) -> str | None:
+    found = again.body
+    if stored.inputs.get("rules", 1) == 1:  # the inputs of derived monitors were not shown
+        shown = {name: found["readings"][name] for name in monitors if name in found["readings"]}
+        found = found | {"readings": shown}
     for key in ("id", "period_end", "readings", "belief", "values"):
-        if not _close(stored.body[key], again.body[key]):
-            return f"{key} is {stored.body[key]}, but its inputs give {again.body[key]}"
+        if not _close(stored.body[key], found[key]):
+            return f"{key} is {stored.body[key]}, but its inputs give {found[key]}"
     if not _close(stored.inputs["carried"]["memory"], again.inputs["carried"]["memory"]):
         return "what its monitors remember does not follow from its inputs"
     values, advised = again.body["values"], stored.body["action"]
     slack = TOLERANCE * max(map(abs, values.values()))
-    if advised not in values or values[advised] < max(values.values()) - slack:
+    allowed = values if again.body["action"] == KEEP or not tripped else values | {KEEP: -math.inf}
+    if advised not in values or allowed[advised] < max(allowed.values()) - slack:
         return f"it advises {advised}, but its inputs give {again.body['action']}"
     return None
 

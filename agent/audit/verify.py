@@ -3,11 +3,17 @@
 import hashlib
 import re
 import struct
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import orjson
+
+from agent.audit.first_rules import as_it_decided
 from agent.audit.recompute import MismatchError, differences, rebuild
-from agent.core.decisions import Case, Decision
+from agent.core.alerts import Watch
+from agent.core.decisions import RULES, Case, Decision
 from agent.storage import chain
 from agent.storage.chain import Head, Record
 from agent.storage.database import Database
@@ -16,7 +22,15 @@ from policies.alpha import Policy
 from policies.policyfile import parse_policy
 
 _BATCH = 500
-_UNREADABLE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, struct.error)
+_UNREADABLE = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    TypeError,
+    ValueError,
+    struct.error,
+    zlib.error,
+)
 """What a record, or a reading of it, raises when it holds something of the wrong kind."""
 
 
@@ -71,10 +85,12 @@ class _Check:
     def __init__(self, database: Database, kept: Head | None) -> None:
         self._database = database
         self._kept = kept
-        self._policies: dict[str, Policy | None] = {}
-        self._pending: dict[str, list[tuple[int, Decision, Case]]] = {}
+        self._policies: dict[str, dict[int, Policy]] = {}
+        self._alerts: dict[str | None, list[Any]] = {}
+        self._pending: dict[tuple[str, int], list[tuple[int, Decision, Case]]] = {}
         self._latest: dict[str | None, tuple[int, int]] = {}
         self._cutoff = self._recorded_cutoff = 0
+        self._rules = 1
         self.head = Head()
         self.decisions = 0
 
@@ -94,6 +110,9 @@ class _Check:
             self._recorded_cutoff = record.parsed()[0]["cutoff"]
         elif record.kind == chain.RELEASE:
             self._latest.pop(record.machine, None)
+            self._alerts.pop(record.machine, None)
+        elif record.kind == chain.ALERT:
+            self._alert_record(record)
         elif record.kind in (chain.DECISION, chain.START):
             if record.previous != self._latest.get(record.machine, (None,))[0]:
                 raise MismatchError(record.seq, "it is not linked to the machine's latest record")
@@ -101,13 +120,18 @@ class _Check:
         if record.kind == chain.DECISION:
             self.decisions += 1
             stored = Decision(*record.parsed())
-            key = stored.body["policy"]
-            case = rebuild(self._database, record, stored, self._policy(key), self._cutoff)
+            key = (stored.body["policy"], stored.inputs.get("rules", 1))
+            if not self._rules <= key[1] <= RULES:
+                raise MismatchError(record.seq, f"its rules, {key[1]}, are not those of its time")
+            self._rules = key[1]
+            case = rebuild(self._database, record, stored, self._policy(*key), self._cutoff)
             self._pending.setdefault(key, []).append((record.seq, stored, case))
 
     def recompute(self) -> None:
         pending, self._pending = self._pending, {}
-        found = [d for key, cases in pending.items() for d in differences(self._policy(key), cases)]
+        found = [
+            d for key, cases in pending.items() for d in differences(self._policy(*key), cases)
+        ]
         if found:
             raise min(found, key=lambda error: error.seq or 0)
 
@@ -126,6 +150,12 @@ class _Check:
         stored = {name: (last, start) for name, last, start in self._database.execute(query)}
         for name, _ in stored.items() ^ self._latest.items():
             raise MismatchError(None, f"the stored state of {name!r} is not its latest record")
+        query = "SELECT name, state, alerts FROM machines LEFT JOIN watches ON machine = id"
+        for name, state, message in self._database.execute(query):
+            held = Watch(name, 0, 0, state and orjson.loads(state)).standing()
+            shown = orjson.loads(message)["alerts"] if message else []
+            if not _by_id(held) == _by_id(shown) == _by_id(self._alerts.get(name, [])):
+                raise MismatchError(None, f"the stored alerts of {name!r} are not those in the log")
 
     def describe(self, problem: MismatchError) -> str:
         if problem.seq is None:
@@ -139,13 +169,30 @@ class _Check:
         file = self._file(body["id"])
         if not isinstance(file, bytes) or hashlib.sha256(file).hexdigest() != body["sha256"]:
             raise MismatchError(record.seq, f"the stored policy {body['id']} is changed or missing")
-        self._policies[body["id"]] = None
+        self._policies[body["id"]] = {}
 
-    def _policy(self, key: str) -> Policy:
-        if (policy := self._policies[key]) is None:
-            policy = self._policies[key] = parse_policy(self._file(key), f"policy {key}")
-        return policy
+    def _alert_record(self, record: Record) -> None:
+        """The alerts that stand are those before, with this one raised or cleared."""
+        message, alert = record.parsed()
+        expected = _by_id(self._alerts.get(record.machine, []))
+        stood = expected.pop(alert["id"], None) is not None
+        if alert["cleared"] is None:
+            expected[alert["id"]] = alert
+        if stood == (alert["cleared"] is None) or expected != _by_id(message["alerts"]):
+            raise MismatchError(record.seq, "it does not follow from the alerts that stood")
+        self._alerts[record.machine] = message["alerts"]
+
+    def _policy(self, key: str, rules: int) -> Policy:
+        known = self._policies[key]
+        if rules not in known:
+            policy = parse_policy(self._file(key), f"policy {key}")
+            known[rules] = as_it_decided(policy) if rules == 1 else policy
+        return known[rules]
 
     def _file(self, key: str) -> bytes:
         file: bytes = self._database.value("SELECT file FROM policies WHERE id = ?", key)
         return file
+
+
+def _by_id(alerts: list[Any]) -> dict[str, Any]:
+    return {alert["id"]: alert for alert in alerts}

@@ -1,106 +1,114 @@
-"""A period's raw readings and reports, reduced to what its decision needs."""
+"""A period's raw readings, reduced to what its decision needs.
 
-import hashlib
-import struct
-from bisect import bisect_right
+The result depends on which readings there are, and never on the order in which they came.
+"""
+
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from agent.core.aggregates import Aggregate, Span, Tail, aggregate
+from agent.core.raw import Raw
+from agent.core.stops import UNKNOWN_AGE, Signal, Stops, stops_of
 from agent.events import RUNNING
-from plant.formats.times import parse_time
-from plant.model import FAILURE, KEEP, Model
+from plant.limits import TRIP
+from plant.model import Model
+from plant.monitors import Sensor
 
-Row = tuple[str, int, float]
-"""A stored reading: sensor, time and value. A period's rows are sorted in that order."""
-Signal = Sequence[int]
-"""The latest running signal: its time, then 1 for running or 0 for stopped."""
-
-_PACK = struct.Struct("<qd").pack
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
+_SILENCE = Raw((), ())
 
 
 class Evidence(NamedTuple):
-    """sensors  by name: the aggregate `value`, the `count`, and whether they were `constant`
-    digest   a fingerprint of the raw readings
-    stopped  the machine did not run at any time in the period
-    signal   the running signal as it stood at the period's end
+    """sensors      by name: the aggregate `value`, the `count`, and whether they were `constant`
+    digest       a fingerprint of the raw readings
+    stopped      the machine did not run at any time in the period
+    signal       the running signal as it stood at the period's end
+    tails        by sensor, what it carries into the next period
+    holds        by sensor, how long its values hold
+    passed       by sensor and kind of limit, the last time and value with which it stood passed
+    idle         the number of readings left out because the machine stood still
+    contradicts  the sensors that read like a machine in trouble while it was said to stand still
     """
 
     sensors: Mapping[str, Mapping[str, Any]]
     digest: str
     stopped: bool
     signal: Signal | None
+    tails: Mapping[str, Tail] = _NOTHING
+    holds: Mapping[str, int] = _NOTHING
+    passed: Mapping[str, Mapping[str, Sequence[Any]]] = _NOTHING
+    idle: int = 0
+    contradicts: Sequence[str] = ()
 
 
-def summarise(model: Model, rows: Sequence[Row], start: int, signal: Signal | None) -> Evidence:
-    """`signal` is from the period before. Readings taken while stopped are left out."""
-    series: dict[str, list[float]] = {}
-    parts = []
-    for sensor, time, value in rows:
-        if sensor not in series:
-            series[sensor] = []
-            parts.append(sensor.encode() + b"\0")
-        series[sensor].append(value)
-        parts.append(_PACK(time, value))
-    stopped = False
-    if signal is not None or RUNNING in series:
-        series, stopped, signal = _while_running(rows, start, signal)
-    sensors = {}
-    for known in model.instruments.sensors:
-        if values := series.get(known.name):
-            constant = values.count(values[0]) == len(values)
-            value = known.reduce(values[:1] if constant else values)
-            sensors[known.name] = {"value": value, "count": len(values), "constant": constant}
-    return Evidence(sensors, hashlib.sha256(b"".join(parts)).hexdigest()[:32], stopped, signal)
+def summarise(
+    model: Model,
+    raw: Mapping[str, Raw],
+    span: Span,
+    signal: Signal | None,
+    tails: Mapping[str, Tail],
+    holds: Mapping[str, int] = _NOTHING,
+    digest: str = "",
+) -> Evidence:
+    """`signal` and `tails` are from the period before."""
+    sensors = model.instruments.sensors
 
+    def reduced(stops: Stops | None) -> list[Aggregate]:
+        return [
+            aggregate(
+                s, raw.get(s.name, _SILENCE), span, stops, tails.get(s.name), holds.get(s.name)
+            )
+            for s in sensors
+        ]
 
-def _while_running(
-    rows: Sequence[Row], start: int, signal: Signal | None
-) -> tuple[dict[str, list[float]], bool, Signal]:
-    changes: list[Signal] = [signal or [0, 1]]
-    changes += [[t, int(v)] for sensor, t, v in rows if sensor == RUNNING and t >= changes[0][0]]
-    times = [time for time, _ in changes]
-
-    def index_at(time: int) -> int:
-        return max(bisect_right(times, time) - 1, 0)
-
-    series: dict[str, list[float]] = {}
-    for sensor, time, value in rows:
-        if sensor != RUNNING and changes[index_at(time)][1]:
-            series.setdefault(sensor, []).append(value)
-    ran = any(running for _, running in changes[index_at(start) :])
-    return series, not ran, changes[-1]
-
-
-class Work(NamedTuple):
-    """What was done in a period. `reports` are record numbers; `assumed` means none came."""
-
-    done: str = KEEP
-    state: str | None = None
-    failed: bool = False
-    reports: Sequence[int] = ()
-    assumed: bool = False
-
-
-NO_WORK = Work()
-
-
-def work_of(model: Model, reports: Sequence[tuple[int, Mapping[str, Any]]]) -> Work:
-    """Reports are (record number, body), in time order. The most thorough action counts."""
-    ranks = dict(zip(model.action_names, model.thoroughness.tolist(), strict=True))
-    bodies = [body for _, body in reports]
-    done = max(
-        (b["action"] for b in bodies if b["action"] in ranks), key=ranks.__getitem__, default=KEEP
-    )
-    # A state counts if it was seen with that action, or in a lesser one after it.
-    last = max((i for i, body in enumerate(bodies) if body["action"] == done), default=0)
-    seen = [
-        body["state"]
-        for index, body in enumerate(bodies)
-        if body["state"] in model.states and (index > last or body["action"] == done)
+    stops = stops_of(raw.get(RUNNING), signal)
+    if stops is None or 0 not in stops.states:
+        return _evidence(sensors, reduced(None), digest, stops, holds)
+    running, always = reduced(stops), reduced(None)
+    unheard = [
+        (sensor, whole)
+        for sensor, part, whole in zip(sensors, running, always, strict=True)
+        if part.heard is None and sensor.name in raw
     ]
-    numbers = [number for number, _ in reports]
-    failures = [parse_time(body["time"]) for body in bodies if body["action"] == FAILURE]
-    others = [parse_time(body["time"]) for body in bodies if body["action"] != FAILURE]
-    if failures and max(failures) > max(others, default=0):
-        return Work(KEEP, None, True, numbers)  # whatever was done, it has failed since
-    return Work(done, seen[-1] if seen else None, bool(failures), numbers)
+    contradicts = [sensor.name for sensor, whole in unheard if _is_troubling(sensor, whole)]
+    tripped = any(
+        TRIP in whole.passed and TRIP not in part.passed and sensor.limits[0].sign > 0
+        for sensor, part, whole in zip(sensors, running, always, strict=True)
+    )
+    # Readings outweigh a stop if they pass a trip limit, or if nobody knows how old that stop is.
+    if tripped or (contradicts and stops.signal[0] == UNKNOWN_AGE):
+        contradicts = contradicts or [
+            s.name for s, whole in zip(sensors, always, strict=True) if TRIP in whole.passed
+        ]
+        return _evidence(sensors, always, digest, stops, holds)._replace(contradicts=contradicts)
+    stopped = 1 not in stops.between(span.start, max(span.end, stops.times[-1]))
+    return _evidence(sensors, running, digest, stops, holds)._replace(
+        stopped=stopped, idle=_count(always) - _count(running), contradicts=contradicts
+    )
+
+
+def _evidence(
+    sensors: Sequence[Sensor],
+    aggregates: Sequence[Aggregate],
+    digest: str,
+    stops: Stops | None,
+    holds: Mapping[str, int],
+) -> Evidence:
+    values, limits, tails = {}, {}, {}
+    for sensor, (heard, passed, tail) in zip(sensors, aggregates, strict=True):
+        if heard is not None:
+            values[sensor.name] = heard
+        if passed:
+            limits[sensor.name] = passed
+        if tail is not None:
+            tails[sensor.name] = tail
+    return Evidence(values, digest, False, stops and stops.signal, tails, holds, limits)
+
+
+def _is_troubling(sensor: Sensor, whole: Aggregate) -> bool:
+    return whole.heard is not None and whole.heard["value"] >= sensor.troubling
+
+
+def _count(aggregates: Sequence[Aggregate]) -> int:
+    return sum(each.heard["count"] for each in aggregates if each.heard is not None)

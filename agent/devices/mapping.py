@@ -36,6 +36,7 @@ class _Tap:
         self.quality = lookup(channel.quality or source.quality)
         self.usual_unit = channel.unit or source.unit or ""
         self.unit = lookup(channel.unit_from or (None if channel.unit else source.unit_from))
+        self.hold = channel.hold or source.hold
         self.step = lookup(channel.step_from)
         self.is_register = channel.hex or channel.type is not None
         self.is_scaled = (channel.scale, channel.offset) != (1, 0)
@@ -55,6 +56,7 @@ class SourceMapping:
         self._limits = config.limits
         self._zone = source.timezone or config.agent.timezone
         self._valid = {name.casefold(): valid for name, valid in config.monitors.items()}
+        self._holds = {name: valid.hold for name, valid in self._valid.items()}
         self._tag = tag_regex(source.tag) if source.tag else None
         self._tag_from = lookup(source.tag_from)
         self._machine = lookup(source.machine_from)
@@ -143,17 +145,22 @@ class SourceMapping:
         stated = find(tap.unit, item)
         unit = tap.usual_unit if stated is None or stated in (NULL, "") else str(stated)
         historical = type(item) is dict and item.get("historical") is True
+        hold = tap.hold or self._holds.get(sensor.name.casefold())
         for sample, time in zip(samples, times, strict=True):
+            reading = None
             try:
                 value = self._value(sample, unit, sensor, tap)
+                reading = Reading(machine, sensor.name, value, time, historical, hold)
                 if time is not None:
                     timestamps.check_plausible(time, message, self._limits.clock_ahead)
                 elif message.retained and sensor.name != RUNNING:
                     detail = "a retained value without a time may be of any age"
                     raise UnusableError("retained_unknown_age", detail)
-                events.append(Reading(machine, sensor.name, value, time, historical))
+                events.append(reading)
             except UnusableError as error:
-                events.append(SetAside(error.reason, f"{sensor.name}: {error.detail}", machine))
+                detail = f"{sensor.name}: {error.detail}"
+                watched = reading if time is not None and sensor.name != RUNNING else None
+                events.append(SetAside(error.reason, detail, machine, watched))
 
     def _times(self, item: Any, tap: _Tap, count: int, message: Message) -> list[int | None]:
         raw = find(self._time, item)

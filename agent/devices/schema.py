@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 
 from agent.devices.patterns import lookup, tag_regex, topic_filter
 from agent.devices.presets import PRESETS
-from agent.settings import Duration, Numbers, Range, Zone
+from agent.settings import Duration, Hold, Numbers, Range, Zone
 from plant.errors import suggestion
 from plant.formats.documents import AnyCase, Location, Number, Section, fold_key
 
@@ -26,10 +26,11 @@ Register = Literal["int8", "uint8", "int16", "uint16", "int32", "uint32", "float
 
 
 class ValidValues(Section):
-    """In the model's unit."""
+    """Values are in the model's unit."""
 
     range: Range | None = None
     ignore: Numbers = ()
+    hold: Hold | None = None
 
 
 class Channel(ValidValues):
@@ -69,6 +70,7 @@ class Source(Section):
     time: JsonPath | None = None
     time_unit: Annotated[Literal["auto", "s", "ms", "us", "ns"], AnyCase] = "auto"
     timezone: Zone | None = None
+    hold: Hold | None = None
     rebirth: StrictBool = True
     monitors: dict[str, Channel] = Field(default_factory=dict)
 

@@ -5,9 +5,11 @@ from contextlib import contextmanager
 
 from agent.core.decisions import Standing, new_machine, standing_after
 from agent.core.fleet import Fleet, Group
+from agent.ledger.waiting import Waiting
+from agent.ledger.watches import Watches
 from agent.storage import chain
 from agent.storage.database import Database
-from agent.storage.machines import Registry
+from agent.storage.machines import Machine, Registry
 from plant.errors import InputError
 from plant.formats.times import DAY, format_time, parse_time
 
@@ -29,8 +31,8 @@ class Books:
         self.machines = Registry(database)
         self.remembered: dict[int, Standing] = {}
         """By machine id, what its last decision left, to save reading that record back."""
-        self.corrections_wait = True
-        """False only when the corrections table is known to be empty."""
+        self.watches = Watches(database, fleet, now)
+        self.waiting = Waiting(database)
         with self.transaction():
             for group in fleet.groups:
                 chain.keep_policy(database, group.policy, now)
@@ -45,14 +47,35 @@ class Books:
         try:
             with self.database.transaction():
                 yield
+                self.watches.save()
         except BaseException:
             self.machines.forget()
             self.remembered.clear()
+            self.watches.forget()
+            self.waiting.forget()
             raise
 
     def next_close(self) -> int:
         """When the horizon next needs to move."""
         return min(group.calendar.next_close(self.horizon) for group in self.fleet.groups)
+
+    def first_period(self, machine: Machine, period: int) -> tuple[int, bool]:
+        """The start of a machine's first period here, and whether it was moved or restarted then.
+
+        Only as much of the log is read as a correction may reach.
+        """
+        if machine.last is None:
+            return machine.next, False
+        if machine.first is None:
+            oldest = machine.next - (self.limits.correction_periods + 1) * period
+            first, moved = machine.next, False
+            for record in chain.history(self.database, machine.last):
+                moved = record.kind == chain.START
+                first = min(first, record.time - period * (not moved))
+                if moved or first <= oldest:
+                    break
+            machine.first = (first, moved)
+        return machine.first
 
     def standing(self, group: Group, seq: int | None) -> Standing:
         """What a machine carries out of a record, or a new machine's standing."""

@@ -1,24 +1,30 @@
 """Closing the periods that the horizon has passed, a bounded piece at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
 import orjson
 
+from agent.core.aggregates import Span
 from agent.core.decisions import Case, Decision, Standing, decide, standing_after
-from agent.core.evidence import NO_WORK, Evidence, Work, summarise, work_of
+from agent.core.evidence import Evidence
 from agent.core.fleet import Group
+from agent.core.work import unreported, work_of
 from agent.ledger.books import Books
-from agent.storage import chain, readings
+from agent.ledger.corrections import correct
+from agent.ledger.evidence import evidence_of, thin
+from agent.storage import chain, readings, remarks
+from agent.storage.database import Database
 from agent.storage.machines import Machine
 from plant.formats.times import HOUR
-from plant.model import KEEP
 
 _MACHINES_AT_ONCE = 1000
 _READINGS_AT_ONCE = 100_000
 _BATCHES_AT_ONCE = 100
 """A piece ends at one of these three, so that messages are taken in between pieces."""
+_READINGS_A_BLOCK = 100
+"""A block is summed already, and takes about as long as so many single readings."""
 _MOST_REMEMBERED = 20_000
 """A larger fleet's standings are read back from the log, to keep memory bounded."""
 
@@ -35,6 +41,9 @@ def close_periods(books: Books) -> Iterator[list[Decision]]:
     """Each step commits one piece and yields its decisions. Old readings are let go at the end."""
     horizon, index, cohort = books.horizon, 0, None
     while index < len(books.fleet.groups):
+        # A period is decided on all that is known, so no correction may wait behind it.
+        while correct(books, horizon, hurry=True) and books.waiting.next_due(None):
+            yield []
         decisions: list[Decision] = []
         with books.transaction():
             books.database.put("horizon", horizon)
@@ -56,7 +65,8 @@ def close_periods(books: Books) -> Iterator[list[Decision]]:
         cutoff -= cutoff % max(min(keep // 10, HOUR), 1)  # in steps, as each is a record
         while True:
             with books.transaction():
-                if not readings.prune(books.database, cutoff, horizon):
+                needed = books.waiting.earliest()
+                if not readings.prune(books.database, min(cutoff, needed or cutoff), horizon):
                     return
             yield []
 
@@ -76,38 +86,57 @@ def _close(books: Books, cohort: _Cohort) -> tuple[list[Decision], int, int]:
     if not due:
         return [], after, 0
     evidence: dict[int, Evidence] = {}
-    count = 0
-    with closing(readings.of_period(books.database, end, after + 1, max(due))) as heard:
-        for machine_id, rows in heard:
-            if machine_id in due:
-                evidence[machine_id] = summarise(model, rows, start, due[machine_id][1].signal)
-                if (count := count + len(rows)) >= _READINGS_AT_ONCE:
-                    due = {key: entry for key, entry in due.items() if key <= machine_id}
-                    break
+    count, span, crowded = 0, Span(start, end), {}
+    with closing(readings.of_machines(books.database, end, list(due))) as heard:
+        for key, raw in heard:
+            machine, before = due[key]
+            holds = books.watches.holds(key, machine.name, group)
+            evidence[key] = evidence_of(model, raw, span, before, holds)
+            for times, _, blocks in raw.values():
+                count += len(times)
+                if blocks:
+                    count, crowded[key] = count + len(blocks) * _READINGS_A_BLOCK, raw
+            if count >= _READINGS_AT_ONCE:
+                due = {key: due[key] for key in evidence}
+                break
+    for key, raw in crowded.items():
+        thin(books, model, (end, key), raw, due[key][1])
+    noted = remarks.take(books.database, end, due)
     reports = chain.reports_between(books.database, start, end)
     cases = []
     for machine, before in due.values():
         told = reports.get(machine.name)
-        work = work_of(model, told) if told else _unreported(group, before)
-        seen = evidence.get(machine.id) or summarise(model, (), start, before.signal)
+        work = work_of(model, told) if told else unreported(group, before.action)
         left = group.periods_left(end, before.age + 1)
-        cases.append(Case(machine.name, start, end, before, seen, work, left))
+        seen, said = evidence[machine.id], noted.get(machine.id, {})
+        cases.append(Case(machine.name, start, end, before, seen, work, left, 0, said))
     decisions = decide(group.policy, cases, group.stuck_after)
     machines = [machine for machine, _ in due.values()]
+    first = append_decisions(books.database, machines, end, decisions)
+    if len(books.machines) <= _MOST_REMEMBERED:
+        for seq, (key, decision) in enumerate(zip(due, decisions, strict=True), first):
+            books.remembered[key] = standing_after(seq, *decision)
+    books.machines.save(machines)
+    books.watches.review(
+        group, ((key, end, each) for key, each in zip(due, decisions, strict=True))
+    )
+    return decisions, max(due), count
+
+
+def append_decisions(
+    database: Database, machines: Sequence[Machine], end: int, decisions: Sequence[Decision]
+) -> int:
+    """Log each machine's decision on the period that ends then. Returns the first one's number."""
     entries = []
     for machine, (body, inputs) in zip(machines, decisions, strict=True):
         inputs["machine_id"] = machine.id  # where its raw readings are
         entries.append(
             chain.Entry(chain.DECISION, machine.name, end, body, inputs, machine.last, True)
         )
-    remember = len(books.machines) <= _MOST_REMEMBERED
-    first = chain.append(books.database, entries)
-    for seq, (machine, decision) in enumerate(zip(machines, decisions, strict=True), first):
+    first = chain.append(database, entries)
+    for seq, machine in enumerate(machines, first):
         machine.next, machine.last = end, seq
-        if remember:
-            books.remembered[machine.id] = standing_after(seq, *decision)
-    books.machines.save(machines)
-    return decisions, max(due), count
+    return first
 
 
 def _due(books: Books, cohort: _Cohort) -> dict[int, tuple[Machine, Standing]]:
@@ -127,11 +156,3 @@ def _due(books: Books, cohort: _Cohort) -> dict[int, tuple[Machine, Standing]]:
             before = books.standing(group, last)
         due[key] = (Machine(key, name, start, last), before)
     return due
-
-
-def _unreported(group: Group, before: Standing) -> Work:
-    """A recommendation is not an action, unless the config says to assume so."""
-    advised = before.action
-    if group.assume_followed and advised != KEEP and advised in group.policy.model.action_names:
-        return Work(advised, assumed=True)
-    return NO_WORK

@@ -1,48 +1,53 @@
-"""A report for a closed period: each period from there on is decided again, in new records."""
+"""A report or reading for a closed period: each period from there on is decided again."""
 
+from agent.core.aggregates import Span
 from agent.core.decisions import Case, decide, standing_after, stored_evidence, stored_work
-from agent.core.evidence import NO_WORK, summarise, work_of
 from agent.core.fleet import Group
+from agent.core.work import NO_WORK, work_of
 from agent.events import UnusableError
 from agent.ledger.books import Books
-from agent.storage import chain
+from agent.ledger.evidence import evidence_of, thin
+from agent.storage import chain, readings
 from agent.storage.machines import Machine
 
-BEFORE_FIRST = 100
-"""A report dated up to so many periods before a machine's first one moves its start back."""
+REPORTS_BEFORE_FIRST, READINGS_BEFORE_FIRST = 100, 1000
+"""What is dated up to so many periods before a machine's first one moves its start back."""
+_PERIODS_AT_ONCE = 200
 
 
-def request(books: Books, group: Group, machine: Machine, start: int) -> bool:
-    """Queue the correction that a report for the closed period at `start` needs, if any."""
+def reaches(books: Books, group: Group, machine: Machine, start: int, before_first: int) -> bool:
+    """Whether the closed period at `start` is near enough to the machine's first to be decided."""
+    if books.waiting.covers(machine.name, start):
+        return True
     period, limit = group.calendar.period, books.limits.correction_periods
     if (machine.next - start) // period > limit:
         raise UnusableError("too_late", f"more than limits.correction_periods ({limit}) back")
-    first = min(_in_force(books, machine, start), default=machine.next + period) - period
-    if first - start > BEFORE_FIRST * period:
-        return False
-    books.database.execute(
-        "INSERT INTO corrections VALUES (?, ?) "
-        "ON CONFLICT (machine) DO UPDATE SET start = min(start, excluded.start)",
-        (machine.name, start),
-    )
-    books.corrections_wait = True
-    return True
+    first, is_moved = books.first_period(machine, period)
+    if is_moved and start < first:
+        raise UnusableError("too_late", "the machine was moved here or restarted since then")
+    return first - start <= before_first * period
 
 
-def correct_next(books: Books) -> str | None:
-    """Commit one machine's correction, however many reports it is for, and return its name."""
-    query = "SELECT machine, start FROM corrections JOIN machines ON name = machine WHERE grp >= 0"
-    if (waiting := books.database.execute(f"{query} LIMIT 1").fetchone()) is None:
-        books.corrections_wait = False
-        return None
-    name, start = waiting
-    machine, group = books.machines.get(name), books.fleet.group_of(name)
-    assert machine is not None
-    assert group is not None
+def correct(books: Books, now: int, hurry: bool = False) -> list[str]:
+    """Commit some of the corrections that are due, or in a `hurry` any, and name their machines.
+
+    A machine gets one, however many reports and readings it is for.
+    """
+    names: list[str] = []
+    if (waiting := books.waiting.next_due(None if hurry else now)) is None:
+        return names
     with books.transaction():
-        _redo(books, group, machine, start)
-        books.database.execute("DELETE FROM corrections WHERE machine = ?", (name,))
-    return machine.name
+        budget = _PERIODS_AT_ONCE
+        while waiting is not None and budget > 0:
+            name, start = waiting
+            machine, group = books.machines.get(name), books.fleet.group_of(name)
+            assert machine is not None
+            assert group is not None
+            budget -= _redo(books, group, machine, start) + 1
+            books.waiting.remove(machine)
+            names.append(name)
+            waiting = books.waiting.next_due(None if hurry else now)
+    return names
 
 
 def _in_force(books: Books, machine: Machine, start: int) -> dict[int, int]:
@@ -52,36 +57,41 @@ def _in_force(books: Books, machine: Machine, start: int) -> dict[int, int]:
         records.setdefault(record.time, record.seq)
         if record.time == start:
             break
-        if record.kind == chain.START:
-            raise UnusableError("too_late", "the machine was moved here or restarted since then")
     return records
 
 
-def _redo(books: Books, group: Group, machine: Machine, first: int) -> None:
-    """Only the last of the new decisions is published; it replaces the standing advice."""
+def _redo(books: Books, group: Group, machine: Machine, first: int) -> int:
+    """Returns the number of new decisions. Only the last is published, as the standing advice."""
     records = _in_force(books, machine, first)
     database, model, period = books.database, group.policy.model, group.calendar.period
     standing = books.standing(group, machine.last)
     before = books.standing(group, records.get(first))
-    reported = None
+    holds, cutoff = books.watches.holds(machine.id, machine.name, group), readings.cutoff(database)
+    reported, counted_to = None, machine.last or 0
     for start in range(first, machine.next, period):
         end = start + period
         old = chain.record(database, records.get(end, 0))
-        if old is None:  # before the machine's first message
-            evidence, work, revision = summarise(model, (), start, before.signal), NO_WORK, 1
+        body, inputs = ({}, {}) if old is None else old.parsed()  # none before the first message
+        work = NO_WORK if old is None else stored_work(body, inputs)
+        revision, remarks = inputs.get("revision", 0) + 1, inputs.get("remarks", {})
+        raw = readings.of_machine(database, end, machine.id) if end > cutoff or not old else None
+        if raw is None:
+            evidence = stored_evidence(inputs)
         else:
-            body, inputs = old.parsed()
-            evidence, revision = stored_evidence(inputs), inputs["revision"] + 1
-            work = stored_work(body, inputs)
+            evidence = evidence_of(model, raw, Span(start, end), before, holds)
         if told := chain.reports_between(database, start, end, machine.name).get(machine.name):
             work = work_of(model, told)
         elif work.done not in model.action_names:  # assumed under an earlier policy
             work = NO_WORK
         reported = reported or work.done
         left = group.periods_left(end, before.age + 1)
-        case = Case(machine.name, start, end, before, evidence, work, left, revision)
+        case = Case(machine.name, start, end, before, evidence, work, left, revision, remarks)
         [decision] = decide(group.policy, [case], group.stuck_after)
         decision.body["corrects"] = None if old is None else body["id"]
+        if raw is not None:
+            decision.inputs["machine_id"] = machine.id
+            thin(books, model, (end, machine.id), raw, before, counted_to)
+        books.watches.review(group, [(machine.id, end, decision)])
         latest = end == machine.next
         if latest and decision.body["action"] == standing.action != reported:
             decision.body["since"] = standing.since  # the open work order is still the right one
@@ -89,3 +99,6 @@ def _redo(books: Books, group: Group, machine: Machine, first: int) -> None:
         machine.last = chain.append(database, [entry])
         before = standing_after(machine.last, *decision)
     books.machines.save([machine])
+    if machine.first is not None and first < machine.first[0]:
+        machine.first = (first, False)
+    return (machine.next - first) // period

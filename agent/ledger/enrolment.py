@@ -45,6 +45,7 @@ def enrol(books: Books, now: int, restart_beliefs: bool) -> Enrolment:
             if wanted != (index, terms):
                 update = "UPDATE machines SET grp = ?, terms = ? WHERE id = ?"
                 database.execute(update, (*wanted, machine.id))
+    books.waiting.forget()
     return result
 
 
@@ -59,12 +60,13 @@ def _restart(books: Books, group: Group, machine: Machine, terms: str, now: int)
     for _, sensor, time, value in rows:
         start = max(calendar.start_of(time), machine.next if sensor == RUNNING else 0)
         unusable = start < machine.next or sensor in changed
-        readings.add(database, start + calendar.period, machine.id, (sensor, time, value), unusable)
+        late = readings.UNCOUNTED if unusable else readings.TIMELY
+        readings.add(database, start + calendar.period, machine, (sensor, time, value), late)
     belief = dict(zip(model.states, model.initial_belief.tolist(), strict=True))
     body = {"cause": "restart", "belief": belief, "action": None, "since": None}
     begin(database, machine, body, {"signal": signal, "carried": {}})
     books.machines.save([machine])
-    database.execute("DELETE FROM corrections WHERE machine = ?", (machine.name,))
+    books.waiting.remove(machine)
 
 
 def begin(

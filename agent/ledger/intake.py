@@ -1,22 +1,31 @@
 """Storing what messages were read as: each reading and report once, and the rest with a reason."""
 
 import zlib
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
+from agent.core.alerts import Watch
+from agent.core.flags import CLOCK, LATE, LEFT_OUT, REPEATING
 from agent.core.fleet import Group
+from agent.core.stops import UNKNOWN_AGE
 from agent.events import RUNNING, Event, Message, Reading, Report, SetAside, UnusableError
 from agent.ledger import corrections
 from agent.ledger.books import Books
-from agent.storage import chain, readings
+from agent.ledger.corrections import READINGS_BEFORE_FIRST, REPORTS_BEFORE_FIRST
+from agent.storage import chain, readings, remarks
 from agent.storage.machines import Machine
 from plant.formats.times import format_time
+from plant.limits import TRIP
 
-STORED, LATE, CORRECTED = "stored", "late", "corrected"
+STORED, CORRECTED, DUPLICATE = "stored", "corrected", "duplicate"
 KEPT_BYTES = 2000
 """How much of a payload that is set aside is kept."""
 
 Outcome = str | SetAside
+_Stamps = dict[tuple[int, str], tuple[Machine, Group, Watch, int]]
+"""By machine and sensor, the newest time that one message gave."""
 
 
 class Parcel(NamedTuple):
@@ -33,9 +42,13 @@ class Intake:
         self._books = books
         self._database = books.database
         self._last_arrival = 0
+        self._remarks = Counter[tuple[int, int, str]]()
+        self._next_record: int | None = None
 
     def take(self, parcels: Sequence[Parcel]) -> list[list[Outcome]]:
         """Commit the parcels together, and say what became of each of their events."""
+        self._remarks.clear()
+        self._next_record = None
         with self._books.transaction():
             outcomes = [self._take(parcel) for parcel in parcels]
             rows = [
@@ -46,29 +59,39 @@ class Intake:
             ]
             if rows:
                 self._set_aside(rows)
+            if self._remarks:
+                remarks.add(self._database, self._remarks)
         return outcomes
 
     def _take(self, parcel: Parcel) -> list[Outcome]:
         outcomes: list[Outcome] = []
+        message, stamps = parcel.message, _Stamps()
         untimed = any(not isinstance(e, SetAside) and e.time is None for e in parcel.events)
         repeated = untimed and self._is_repeat(parcel)
         for event in parcel.events:
-            if isinstance(event, SetAside):
-                outcomes.append(event)
-                continue
             try:
+                if isinstance(event, SetAside):
+                    self._left_out(event, message, stamps)
+                    outcomes.append(event)
+                    continue
                 if repeated:
-                    raise UnusableError("duplicate", "the broker delivered it again")
+                    raise UnusableError(DUPLICATE, "the broker delivered it again")
                 group = self._books.fleet.group_of(event.machine)
                 assert group is not None  # the decoder passes only our machines
-                time = self._arrival(parcel.message) if event.time is None else event.time
+                time = self._arrival(message) if event.time is None else event.time
                 machine = self._machine(event.machine, group, time)
-                if isinstance(event, Reading):
-                    outcomes.append(self._reading(event, machine, group, time))
+                if isinstance(event, Report):
+                    outcomes.append(self._report(event, machine, group, time, message))
+                elif event.sensor == RUNNING:
+                    outcomes.append(self._signal(event, machine, group, time, message))
                 else:
-                    outcomes.append(self._report(event, machine, group, time, parcel.message))
+                    outcomes.append(self._reading(event, machine, group, time, parcel, stamps))
             except UnusableError as error:
-                outcomes.append(SetAside(error.reason, error.detail, event.machine))
+                outcomes.append(aside := SetAside(error.reason, error.detail, event.machine))
+                self._left_out(aside, message, stamps)
+        for (_, name), (machine, group, watch, time) in stamps.items():
+            if watch.time_given(group.vocabulary.sensor(name), time, message.received):
+                self._remark(machine, group, message, f"{CLOCK}:{name}")
         return outcomes
 
     def _is_repeat(self, parcel: Parcel) -> bool:
@@ -105,23 +128,120 @@ class Intake:
             machines.save([machine])
         return machine
 
-    def _reading(self, reading: Reading, machine: Machine, group: Group, time: int) -> str:
+    def _reading(
+        self,
+        reading: Reading,
+        machine: Machine,
+        group: Group,
+        time: int,
+        parcel: Parcel,
+        stamps: _Stamps,
+    ) -> str:
+        name, value, message = reading.sensor, reading.value, parcel.message
+        watch = self._books.watches.get(machine.id, machine.name, group, message.received)
+        own, start = watch.of(name), group.calendar.start_of(time)
+        if reading.time is None:
+            start = max(start, machine.next)
+        is_newest = reading.time is not None and time >= own.stamp
+        is_last = is_newest and (time, value) == (own.stamp, own.value)
+        outcome = (
+            None if is_last else self._store(machine, group, start, (name, time, value), message)
+        )
+        if is_newest:
+            own.stamp = time
+        if outcome is None:
+            # The newest reading, sent again by the device itself, says that it still holds.
+            heartbeat = is_newest and not (parcel.redelivered or message.retained)
+            if heartbeat and reading.hold is not None:
+                renewed = reading._replace(time=None)
+                return self._reading(
+                    renewed, machine, group, self._arrival(message), parcel, stamps
+                )
+            if heartbeat:
+                self._remark(machine, group, message, f"{REPEATING}:{name}")
+            raise UnusableError(DUPLICATE, f"{name}: the same time and value came before")
+        watch.read(group.vocabulary.sensor(name), time, value, message.received, reading.hold)
+        if is_newest and not (message.retained or message.clock_behind or reading.historical):
+            stamps[machine.id, name] = (machine, group, watch, time)
+        if outcome != STORED:
+            self._remark(machine, group, message, f"{LATE}:{name}")
+        if outcome == LATE:
+            self._unplaced(machine, group, watch, name, message)
+            self._remark(machine, group, message, f"{LEFT_OUT}:too_late")
+        return outcome
+
+    def _signal(
+        self, reading: Reading, machine: Machine, group: Group, time: int, message: Message
+    ) -> str:
+        """A running signal tells how things stand from then on, so it is never too late."""
         start = group.calendar.start_of(time)
-        # The running signal tells how things stand from now on, so it is never too late.
-        if start < machine.next and (reading.time is None or reading.sensor == RUNNING):
-            start = machine.next
-        if start != machine.counted:
-            machine.counted, machine.heard = start, 0
-        if machine.heard >= (limit := self._books.limits.readings_per_period):
-            raise UnusableError("too_many_readings", f"limits.readings_per_period is {limit}")
-        late = start < machine.next
-        row = (reading.sensor, time, reading.value)
-        if not readings.add(self._database, start + group.calendar.period, machine.id, row, late):
-            raise UnusableError(
-                "duplicate", f"{reading.sensor}: the same time and value came before"
-            )
-        machine.heard += 1
-        return LATE if late else STORED
+        if reading.time is None or not self._is_within_reach(machine, group, start):
+            start = max(start, machine.next)
+        if reading.time is None and message.retained:
+            time = UNKNOWN_AGE
+        outcome = self._store(machine, group, start, (RUNNING, time, reading.value), message)
+        if outcome is None:
+            raise UnusableError(DUPLICATE, f"{RUNNING}: the same time and value came before")
+        watch = self._books.watches.get(machine.id, machine.name, group, message.received)
+        watch.signal(time, bool(reading.value), message.received)
+        return outcome
+
+    def _store(
+        self, machine: Machine, group: Group, start: int, row: readings.Row, message: Message
+    ) -> str | None:
+        """What became of a reading for the period at `start`; None if it was there already."""
+        outcome, late = STORED, readings.TIMELY
+        if start < machine.next and self._is_within_reach(machine, group, start):
+            self._next_record = self._next_record or chain.head(self._database).seq + 1
+            outcome, late = CORRECTED, self._next_record
+        elif start < machine.next:
+            outcome, late = LATE, readings.UNCOUNTED
+        if not readings.add(self._database, start + group.calendar.period, machine, row, late):
+            return None
+        if outcome == CORRECTED:
+            self._books.waiting.add(machine, group, start, message.received)
+        return outcome
+
+    def _is_within_reach(self, machine: Machine, group: Group, start: int) -> bool:
+        """Whether a period can still take a reading, which needs its other readings too."""
+        if start >= machine.next:
+            return True
+        books, end = self._books, start + group.calendar.period
+        keep = books.fleet.config.agent.keep_readings
+        if end <= readings.cutoff(self._database) or (keep and end < books.horizon - keep):
+            return False
+        try:
+            return corrections.reaches(books, group, machine, start, READINGS_BEFORE_FIRST)
+        except UnusableError:
+            return False
+
+    def _left_out(self, aside: SetAside, message: Message, stamps: _Stamps) -> None:
+        """Tell a known machine's next decision of what it will lack."""
+        group = None if aside.machine is None else self._books.fleet.group_of(aside.machine)
+        if aside.machine is None or group is None or aside.reason == DUPLICATE:
+            return
+        if (reading := aside.reading) is not None:  # nothing is wrong with it but its time
+            with suppress(UnusableError):
+                self._machine(aside.machine, group, message.received)
+        if (machine := self._books.machines.get(aside.machine)) is None:
+            return
+        self._remark(machine, group, message, f"{LEFT_OUT}:{aside.reason}")
+        if reading is not None and reading.time is not None and not message.retained:
+            now, name = message.received, reading.sensor
+            watch = self._books.watches.get(machine.id, machine.name, group, now)
+            watch.read(group.vocabulary.sensor(name), now, reading.value, now, reading.hold)
+            stamps[machine.id, name] = (machine, group, watch, reading.time)
+            self._unplaced(machine, group, watch, name, message)
+
+    def _unplaced(
+        self, machine: Machine, group: Group, watch: Watch, sensor: str, message: Message
+    ) -> None:
+        if TRIP in watch.of(sensor).alerts:
+            self._remark(machine, group, message, f"{TRIP}:{sensor}")
+
+    def _remark(self, machine: Machine, group: Group, message: Message, flag: str) -> None:
+        start = max(group.calendar.open_at(message.received), machine.next)
+        self._remarks[start + group.calendar.period, machine.id, flag] += 1
 
     def _report(
         self, report: Report, machine: Machine, group: Group, time: int, message: Message
@@ -132,7 +252,10 @@ class Intake:
         self._check_new(report, body, start, start + group.calendar.period)
         outcome = STORED
         if start < machine.next:
-            outcome = CORRECTED if corrections.request(self._books, group, machine, start) else LATE
+            outcome = LATE
+            if corrections.reaches(self._books, group, machine, start, REPORTS_BEFORE_FIRST):
+                outcome = CORRECTED
+                self._books.waiting.add(machine, group, start, None)
         body["received"] = format_time(message.received)
         chain.append(self._database, [chain.Entry(chain.REPORT, machine.name, time, body)])
         return outcome
@@ -147,7 +270,7 @@ class Intake:
         for seq, other in others.get(report.machine, ()):
             same = seq if body.items() <= other.items() else same
         if same is not None:
-            raise UnusableError("duplicate", f"the same report is record {same}")
+            raise UnusableError(DUPLICATE, f"the same report is record {same}")
         if len(others.get(report.machine, ())) >= (limit := self._books.limits.reports_per_period):
             raise UnusableError("too_many_reports", f"limits.reports_per_period is {limit}")
 

@@ -7,9 +7,10 @@ from typing import Any, Literal
 import orjson
 from pydantic import BaseModel, ValidationError
 
+from agent.core.alerts import Watch
 from agent.core.decisions import standing_after
 from agent.ledger.enrolment import begin
-from agent.storage import chain, readings
+from agent.storage import chain, readings, watches
 from agent.storage.database import Database
 from agent.storage.machines import Machine
 from plant.errors import InputError
@@ -31,11 +32,12 @@ class _MovedMachine(BaseModel):
     inputs: dict[str, Any] | None
     readings: list[tuple[int, str, int, float]]
     reports: list[dict[str, Any]]
+    watch: dict[str, Any] | None = None
 
 
 class _TransferFile(BaseModel):
     kind: Literal["cbsm-machines"]
-    format: Literal[1]
+    format: Literal[1, 2]
     agent: str
     head: str
     machines: list[_MovedMachine]
@@ -52,7 +54,7 @@ def release(database: Database, chosen: Callable[[str], bool], path: Path, now: 
             raise InputError(f"{database.path}: has no such machine; see `cbsm audit show`")
         moved = [_release(database, machine, terms, now) for terms, machine in leaving]
         agent, head = database.get("client_id"), str(chain.head(database))
-        file = _TransferFile(kind="cbsm-machines", format=1, agent=agent, head=head, machines=moved)
+        file = _TransferFile(kind="cbsm-machines", format=2, agent=agent, head=head, machines=moved)
         write_atomically(path, file.model_dump_json())  # before the commit: never in neither place
     return [machine.name for machine in moved]
 
@@ -71,7 +73,10 @@ def _release(database: Database, machine: Machine, terms: str, now: int) -> _Mov
         inputs=inputs,
         readings=readings.take_undecided(database, machine.id, machine.next),
         reports=[report for _, report in told.get(machine.name, ())],
+        watch=watches.load(database, machine.id),
     )
+    for table in ("watches", "remarks"):
+        database.execute(f"DELETE FROM {table} WHERE machine = ?", (machine.id,))
     database.execute("DELETE FROM machines WHERE id = ?", (machine.id,))
     database.execute("INSERT INTO former_machines VALUES (?, ?)", (machine.id, machine.name))
     entry = {"machine": machine.name}
@@ -88,6 +93,7 @@ def adopt(database: Database, chosen: Callable[[str], bool], path: Path) -> list
         for moved in file.machines:
             if moved.body is not None:
                 standing_after(0, moved.body, moved.inputs or {})
+            Watch(moved.name, 0, 0, moved.watch).restate()
             for report in moved.reports:
                 parse_time(report["time"])
     except (orjson.JSONDecodeError, ValidationError, AttributeError, KeyError, TypeError):
@@ -111,7 +117,11 @@ def _adopt(database: Database, moved: _MovedMachine, source: dict[str, str]) -> 
         begin(database, machine, body | {"cause": "adopted", "from": source}, inputs)
         database.execute("UPDATE machines SET last = ? WHERE id = ?", (machine.last, key))
     for period_end, sensor, time, value in moved.readings:
-        readings.add(database, period_end, key, (sensor, time, value), late=False)
+        readings.add(database, period_end, machine, (sensor, time, value), readings.TIMELY)
+    if moved.watch is not None:
+        watch = Watch(moved.name, 0, 0, moved.watch)
+        watch.restate()
+        watches.save(database, {key: watch})
     known = chain.reports_between(database, 0, _FOREVER, moved.name).get(moved.name, [])
     new = (report for report in moved.reports if all(report != body for _, body in known))
     entries = (chain.Entry(chain.REPORT, moved.name, parse_time(r["time"]), r) for r in new)

@@ -8,6 +8,7 @@ from itertools import zip_longest
 from plant.errors import InputError, shorten
 
 LONGEST_NAME = 200
+_OUTPUTS = ("recommendation", "alerts")
 
 
 def check_level(name: str, what: str) -> str:
@@ -39,6 +40,9 @@ class Topics:
     def recommendation(self, machine: str) -> str:
         return f"{self.prefix}/{machine}/recommendation"
 
+    def alerts(self, machine: str) -> str:
+        return f"{self.prefix}/{machine}/alerts"
+
     def status(self, agent: str) -> str:
         return f"{self.prefix}/_agents/status/{agent}"
 
@@ -50,9 +54,11 @@ class Topics:
 
     def is_output(self, topic: str) -> bool:
         """Whether an agent wrote this, as a broad filter of the user's may bring it back."""
-        return topic.startswith(f"{self.prefix}/_agents/") or (
-            topic.endswith("/recommendation") and topic.startswith(f"{self.prefix}/")
-        )
+        if not topic.startswith(f"{self.prefix}/"):
+            return False
+        levels = topic[len(self.prefix) + 1 :].split("/")
+        is_ours = levels[-1] in _OUTPUTS and levels[1:-1] != ["readings"]
+        return levels[0] == "_agents" or is_ours
 
 
 def without_overlap(apart: Iterable[str], more: Iterable[str]) -> list[str]:

@@ -6,7 +6,7 @@ from queue import Queue
 
 from agent.devices.decoder import Decoder
 from agent.events import Message, Reading, SetAside
-from agent.ledger.intake import KEPT_BYTES, LATE, Intake, Outcome, Parcel
+from agent.ledger.intake import CORRECTED, KEPT_BYTES, STORED, Intake, Outcome, Parcel
 from agent.mqtt.framing import Delivery
 from agent.runtime.health import Health
 from agent.runtime.session import Session
@@ -89,9 +89,12 @@ class Inbox:
                 if isinstance(outcome, SetAside):
                     self._health.set_aside[outcome.reason] += 1
                     self._remind("set aside", outcome.reason, outcome.detail, parcel)
-                elif outcome == LATE and isinstance(event, Reading):
+                elif outcome != STORED and isinstance(event, Reading):
                     counts["late_readings"] += 1
-                    self._remind("late reading", LATE, "its period has closed", parcel)
+                    fate = "will be corrected" if outcome == CORRECTED else "is past correcting"
+                    self._remind(
+                        "late reading", outcome, f"its period has closed, and {fate}", parcel
+                    )
                 elif isinstance(event, Reading):
                     stored += 1
                 else:

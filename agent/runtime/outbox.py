@@ -1,23 +1,37 @@
-"""Publishing decisions from the audit log, in order, until the broker has confirmed each."""
+"""Publishing records from the audit log, in order, until the broker has confirmed each."""
 
 import time
 from collections import deque
+from dataclasses import dataclass, field
 from functools import partial
 
 from agent.mqtt.topics import Topics
 from agent.runtime.health import Health
 from agent.runtime.session import Session
+from agent.storage import chain
 from agent.storage.database import Database
 
 _RETRY_DENIED = 30.0
 _SAVE_EVERY = 1.0
 
 
+@dataclass
+class _Lane:
+    """The records that meet `condition`. How far they are confirmed is stored under `key`."""
+
+    key: str
+    condition: str
+    confirmed: int
+    sent: int = 0
+    in_flight: deque[int] = field(default_factory=deque)
+
+
 class Outbox:
     """The log is the queue: all that is stored is how far it has been confirmed.
 
-    Where the broker lacks some standing advice, because it denied a message or lost its store,
-    each machine's latest decision is sent again.
+    Alerts have a lane of their own, so that they never wait behind a large fleet's decisions.
+    Where the broker lacks some of what stands, because it denied a message or lost its store,
+    each machine's latest messages are sent again.
     """
 
     def __init__(
@@ -25,47 +39,61 @@ class Outbox:
     ) -> None:
         self._database = database
         self._session = session
-        self._topics = topics
+        self._topic_of = {chain.DECISION: topics.recommendation, chain.ALERT: topics.alerts}
         self._health = health
-        self._saved = (database.get("published") or 0, database.get("resend") or 0)
-        self.confirmed: int = self._saved[0]
-        self._sent = self.confirmed
-        self._in_flight: deque[int] = deque()
-        self._resend_at = 0.0 if self._saved[1] else None
+        lanes = {"alerts_published": "kind = 'alert'", "published": "kind != 'alert'"}
+        self._lanes = [_Lane(key, which, database.get(key) or 0) for key, which in lanes.items()]
+        self._resend_at = 0.0 if database.get("resend") else None
         self._resent_to: int | None = None
-        self._saved_at = 0.0
+        self._saved, self._saved_at = self._state(), 0.0
+        self._rewind()
+
+    @property
+    def confirmed(self) -> int:
+        """The broker has every record up to this one."""
+        return min(lane.confirmed for lane in self._lanes)
 
     def reconnected(self, resumed: bool) -> None:
-        self._sent = self.confirmed
-        self._in_flight.clear()
-        if (self.confirmed and not resumed) or self._owes_advice:
+        self._rewind()
+        if (any(lane.confirmed for lane in self._lanes) and not resumed) or self._owes_advice:
             self._resend_at, self._resent_to = 0.0, None
 
     def send(self, head: int) -> None:
         """Fill the window. `head` is the number of the last record."""
-        room = self._session.room
-        if room > 0 and self._sent < head:
-            rows = self._database.execute(
-                "SELECT seq, machine, body FROM records WHERE seq > ? AND publish "
-                "ORDER BY seq LIMIT ?",
-                (self._sent, room),
-            ).fetchall()
-            for seq, machine, body in rows:
-                self._publish(machine, body, seq)
-                self._in_flight.append(seq)
-            self._sent = rows[-1][0] if len(rows) == room else head
-        elif room > 0 and self._owes_advice:
+        for lane in self._lanes:
+            if (room := self._session.room) > 0 and lane.sent < head:
+                rows = self._database.execute(
+                    "SELECT seq, kind, machine, body FROM records "
+                    f"WHERE seq > ? AND {lane.condition} AND publish ORDER BY seq LIMIT ?",
+                    (lane.sent, room),
+                ).fetchall()
+                for seq, kind, machine, body in rows:
+                    self._publish(kind, machine, body, lane, seq)
+                    lane.in_flight.append(seq)
+                lane.sent = rows[-1][0] if len(rows) == room else head
+            lane.confirmed = lane.in_flight[0] - 1 if lane.in_flight else lane.sent
+        all_sent = all(lane.sent >= head for lane in self._lanes)
+        if all_sent and (room := self._session.room) > 0 and self._owes_advice:
             self._resend(room)
-        self.confirmed = self._in_flight[0] - 1 if self._in_flight else self._sent
 
     def save(self, at_once: bool = False) -> None:
-        """Losing this to a crash only sends some decisions again."""
-        state = (self.confirmed, int(self._owes_advice))
+        """Losing this to a crash only sends some records again."""
+        state = self._state()
         if state != self._saved and (at_once or time.monotonic() - self._saved_at >= _SAVE_EVERY):
             with self._database.transaction():
-                self._database.put("published", state[0])
-                self._database.put("resend", state[1])
+                for key, value in state.items():
+                    self._database.put(key, value)
             self._saved, self._saved_at = state, time.monotonic()
+
+    def _state(self) -> dict[str, int]:
+        return {lane.key: lane.confirmed for lane in self._lanes} | {
+            "resend": int(self._owes_advice)
+        }
+
+    def _rewind(self) -> None:
+        for lane in self._lanes:
+            lane.sent = lane.confirmed
+            lane.in_flight.clear()
 
     @property
     def _owes_advice(self) -> bool:
@@ -77,24 +105,30 @@ class Outbox:
                 return
             self._resend_at, self._resent_to = None, 0
         rows = self._database.execute(
-            "SELECT id, name, body FROM machines JOIN records ON seq = last "
-            "WHERE id > ? AND grp IS NOT NULL AND kind = 'decision' ORDER BY id LIMIT ?",
+            "SELECT id, name, body, alerts FROM machines "
+            "LEFT JOIN records ON seq = last AND kind = 'decision' "
+            "LEFT JOIN watches ON watches.machine = id "
+            "WHERE id > ? AND grp IS NOT NULL ORDER BY id LIMIT ?",
             (self._resent_to, room),
         ).fetchall()
-        for self._resent_to, machine, body in rows:
-            self._publish(machine, body, None)
+        for self._resent_to, machine, *bodies in rows:
+            for kind, body in zip(self._topic_of, bodies, strict=True):
+                if body is not None:
+                    self._publish(kind, machine, body)
         if not rows and self._session.settled:
             self._resent_to = None
             if self._resend_at is None:
                 self._health.clear("publish_denied")
 
-    def _publish(self, machine: str, body: str, seq: int | None) -> None:
-        topic = self._topics.recommendation(machine)
-        self._session.publish(topic, body, True, partial(self._answered, topic, seq))
+    def _publish(
+        self, kind: str, machine: str, body: str, lane: _Lane | None = None, seq: int = 0
+    ) -> None:
+        topic = self._topic_of[kind](machine)
+        self._session.publish(topic, body, True, partial(self._answered, topic, lane, seq))
 
-    def _answered(self, topic: str, seq: int | None, accepted: bool) -> None:
-        if seq is not None:
-            self._in_flight.remove(seq)
+    def _answered(self, topic: str, lane: _Lane | None, seq: int, accepted: bool) -> None:
+        if lane is not None:
+            lane.in_flight.remove(seq)
         if not accepted and self._resend_at is None:
             self._resend_at = time.monotonic() + _RETRY_DENIED
         if not accepted and "publish_denied" not in self._health.problems:

@@ -50,6 +50,7 @@ class PolicyFiles:
         with books.transaction():
             chain.keep_policy(books.database, policy, now)
         books.fleet.groups, self.policies[key] = groups, policy
+        books.watches.take_up(now)
         health.clear(problem)
         health.log.info("policy reloaded", file=str(path), policy=policy.id)
 

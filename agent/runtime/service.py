@@ -15,7 +15,7 @@ from agent.core.fleet import LONGEST_DEFAULT_GRACE, Fleet
 from agent.devices.decoder import Decoder
 from agent.ledger.books import Books
 from agent.ledger.closing import close_periods
-from agent.ledger.corrections import correct_next
+from agent.ledger.corrections import correct
 from agent.ledger.enrolment import enrol
 from agent.ledger.intake import Intake
 from agent.mqtt.broker import Connection
@@ -36,6 +36,8 @@ _RETRY_STORAGE = 1.0
 _FAREWELL = 3.0
 """Seconds allowed for the last decisions and the status to go out."""
 _NEWS_AT_ONCE = 20
+_CHECK_EVERY = 0.5
+"""Seconds between looks for machines and sensors that have fallen silent."""
 
 
 @contextmanager
@@ -85,7 +87,8 @@ class Agent:
         self._changes = database.connection.total_changes
         # A crash may have cut the last closing short.
         self._closing: Iterator[list[Decision]] | None = close_periods(books)
-        self._retry_storage_at = 0.0
+        self._retry_storage_at = self._check_at = 0.0
+        self._correcting = True
         self._filters = [*self._decoder.filters(), self._backlog.topic]
         # A durable session keeps the filters of earlier configs until it is told otherwise.
         earlier = json.loads(database.get("filters") or "[]")
@@ -117,6 +120,7 @@ class Agent:
     def _connected(self, connection: Connection) -> None:
         log, session = self.health.log, self._session
         self.inbox.reconnected()
+        self.books.watches.listening_since(self.clock.now())
         self._outbox.reconnected(connection.resumed)
         grace = max(group.calendar.grace for group in self.books.fleet.groups)
         self._backlog.restart(min(grace, LONGEST_DEFAULT_GRACE) / SECOND)
@@ -132,7 +136,7 @@ class Agent:
 
     def _patience(self) -> float:
         """How long to wait for a message."""
-        busy = self._closing is not None or self.books.corrections_wait
+        busy = self._closing is not None or self._correcting
         if busy and "storage" not in self.health.problems:
             return 0
         until_due = (self.books.next_close() - self.clock.now()) / SECOND
@@ -169,12 +173,19 @@ class Agent:
             with self.books.transaction():  # a write that proves it, if nothing else is held
                 self.books.database.put("recovered", self.clock.now())
             self._backlog.restart(0.0)  # the quiet came from our own silence
+            self.books.watches.listening_since(self.clock.now())
         if self.inbox.commit():
+            self._publish()  # an alert goes out before any period is decided
+            self._session.flush()
             self._decide()
         self.inbox.take_submissions(*self._now())
         self._files.reload(self.books, self.health, self.clock.now())
         self._publish()
         self._outbox.save()
+        news, self.books.watches.news = self.books.watches.news, []
+        for alert in news[:_NEWS_AT_ONCE]:
+            fields = {key: alert[key] for key in ("machine", "kind", "reason")}
+            self.health.log.warning("alert cleared" if alert["cleared"] else "alert", **fields)
 
     def _decide(self) -> None:
         books, (now, trusted) = self.books, self._now()
@@ -182,9 +193,16 @@ class Agent:
             horizon = self._backlog.complete_until(now, books.next_close())
             if horizon is not None:
                 books.horizon, self._closing = horizon, close_periods(books)
-        if books.corrections_wait and (corrected := correct_next(books)):
-            self.health.log.info("corrected", machine=corrected)
-        elif self._closing is not None:
+        if trusted and self._session.connection and time.monotonic() >= self._check_at:
+            self._check_at = time.monotonic() + _CHECK_EVERY
+            if books.watches.check(now):
+                with books.transaction():
+                    pass  # it stores what the watches raised
+        corrected = correct(books, now)
+        self._correcting = bool(corrected)
+        for machine in corrected[:_NEWS_AT_ONCE]:
+            self.health.log.info("corrected", machine=machine)
+        if not corrected and self._closing is not None:
             decisions = next(self._closing, None)
             if decisions is None:
                 self._closing = None

@@ -108,6 +108,11 @@ class Session:
         if self.connection is not None:
             for packet in packets:
                 self.connection.client.ack(packet, 1)
+        self.flush()
+
+    def flush(self) -> None:
+        """Send what waits."""
+        if self.connection is not None:
             self._write(self.connection)
 
     def exchange(self, seconds: float) -> list[Delivery]:

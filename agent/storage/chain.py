@@ -10,7 +10,7 @@ from agent.storage.database import Database
 from policies.alpha import Policy
 from policies.policyfile import dump_policy
 
-DECISION, REPORT, POLICY = "decision", "report", "policy"
+DECISION, REPORT, POLICY, ALERT = "decision", "report", "policy", "alert"
 START, RELEASE, RETENTION = "start", "release", "retention"
 
 

@@ -119,11 +119,19 @@ def reading(path: Path) -> Iterator[Database]:
         try:
             connection.execute("BEGIN")
             database = Database(path, connection)
-            if _version(database) == 0:
+            if (version := _version(database)) == 0:
                 raise InputError(f"{path}: is empty; no agent has run on it")
+            _add_empty_tables(database, version)
             yield database
         finally:
             connection.close()
+
+
+def _add_empty_tables(database: Database, version: int) -> None:
+    """An older database is read as it is, with the tables of later versions standing empty."""
+    for statements in MIGRATIONS[version:]:
+        for statement in (each for each in statements if each.startswith("CREATE TABLE")):
+            database.execute(statement.replace("CREATE TABLE", "CREATE TEMP TABLE"))
 
 
 def _leave_as_one_file(connection: sqlite3.Connection) -> None:

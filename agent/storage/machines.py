@@ -1,7 +1,7 @@
 """The machines that an agent knows, and how far each has been decided."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from agent.core.fleet import Group
 from agent.storage.database import Database
@@ -11,15 +11,18 @@ from agent.storage.database import Database
 class Machine:
     """`next` is the start of the first undecided period, and `last` the latest record.
 
-    `heard` counts the readings for the period at `counted`, for the rate limit; neither is stored.
+    `packed_until` is the latest time in its blocks. `singles` counts, by period's end and sensor,
+    the readings stored since the last block; it is not stored, as it only says when to look.
+    `first` saves looking up its first period again.
     """
 
     id: int
     name: str
     next: int
     last: int | None
-    counted: int = 0
-    heard: int = 0
+    packed_until: int = -1
+    first: tuple[int, bool] | None = None
+    singles: dict[tuple[int, str], int] = field(default_factory=dict)
 
 
 class Registry:
@@ -42,7 +45,8 @@ class Registry:
 
     def get(self, name: str) -> Machine | None:
         if (machine := self._known.get(name)) is None:
-            query = "SELECT id, name, next, last FROM machines WHERE name = ?"
+            packed = "SELECT coalesce(max(blocks.last), -1) FROM blocks WHERE machine = machines.id"
+            query = f"SELECT id, name, next, last, ({packed}) FROM machines WHERE name = ?"
             if row := self._database.execute(query, (name,)).fetchone():
                 machine = self._known[name] = Machine(*row)
         return machine
@@ -60,5 +64,6 @@ class Registry:
             [(machine.next, machine.last, machine.id) for machine in machines],
         )
         for machine in machines:
-            if machine.name in self._known:
-                self._known[machine.name] = machine
+            if (known := self._known.get(machine.name)) is not None:
+                known.next, known.last = machine.next, machine.last
+                known.singles = {k: n for k, n in known.singles.items() if k[0] > machine.next}

@@ -59,5 +59,36 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             packet INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, received INTEGER NOT NULL
         )""",
     ),
+    (
+        # A fast sensor's readings, summed and packed. `packed_values` is NULL once thinned.
+        """CREATE TABLE blocks (
+            id INTEGER PRIMARY KEY,
+            period_end INTEGER NOT NULL,
+            machine INTEGER NOT NULL,
+            sensor TEXT NOT NULL,
+            first INTEGER NOT NULL,
+            last INTEGER NOT NULL,
+            late INTEGER NOT NULL,
+            tally TEXT NOT NULL,
+            digest TEXT NOT NULL,
+            packed_times BLOB NOT NULL,
+            packed_values BLOB
+        )""",
+        "CREATE INDEX blocks_by_period ON blocks (period_end, machine)",
+        "CREATE INDEX blocks_by_time ON blocks (machine, last)",
+        # What arrived during an undecided period and is not among its readings.
+        """CREATE TABLE remarks (
+            period_end INTEGER NOT NULL,
+            machine INTEGER NOT NULL,
+            flag TEXT NOT NULL,
+            count INTEGER NOT NULL,
+            PRIMARY KEY (period_end, machine, flag)
+        ) WITHOUT ROWID""",
+        # `alerts` is the body of the machine's latest alert record.
+        """CREATE TABLE watches (
+            machine INTEGER PRIMARY KEY, state TEXT NOT NULL, alerts TEXT
+        )""",
+        "CREATE INDEX alerts_in_order ON records (seq) WHERE kind = 'alert'",
+    ),
 )
 VERSION = len(MIGRATIONS)

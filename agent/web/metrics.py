@@ -36,6 +36,7 @@ class _Snapshot(Collector):
                 "Machines with a sensor flag",
                 fleet["sensor_trouble"],
             ),
+            "machines_with_alerts": ("Machines with a standing alert", fleet["with_alerts"]),
             "unpublished_records": (
                 "Records not yet confirmed by the broker",
                 status["unpublished"],

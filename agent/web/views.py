@@ -9,6 +9,7 @@ from typing import Any
 
 import orjson
 
+from agent.core.flags import TROUBLE
 from agent.core.fleet import Group
 from agent.ledger.books import Books
 from agent.storage import chain
@@ -20,12 +21,13 @@ Json = dict[str, Any]
 
 _FLEET = """
     FROM machines LEFT JOIN records ON seq = last AND kind = 'decision'
+    LEFT JOIN watches ON watches.machine = id
     WHERE grp IS NOT NULL AND instr(lower(name), lower(:search))"""
 _ACTION = "json_extract(body, '$.action')"
-_TROUBLE = " OR ".join(
-    f"""instr(json_extract(body, '$.flags'), '"{flag}')"""
-    for flag in ("silent:", "stuck:", "impossible_", "improbable_")
-)
+_TROUBLE = " OR ".join(f"""instr(json_extract(body, '$.flags'), '"{flag}')""" for flag in TROUBLE)
+_ALERTED = "coalesce(json_array_length(alerts, '$.alerts'), 0) > 0"
+_Counts = list[tuple[str | None, int, int, int]]
+"""For each advice, its machines: all, those with sensor trouble, and those with alerts."""
 
 
 class Views:
@@ -57,27 +59,30 @@ class Views:
     def fleet(
         self, search: str, action: str | None, trouble: bool, offset: int, limit: int
     ) -> Json:
-        """One page of machines, with the most money lost in waiting first."""
+        """One page of machines, first those with alerts and then by the money lost in waiting."""
         with self._database():
             version = self._version()
             counts = self._counts(version, search)
             return _summary(self._counts(version, "")) | {
-                "matching": sum(t if trouble else n for a, n, t in counts if action in (None, a)),
+                "matching": sum(
+                    t if trouble else n for a, n, t, _ in counts if action in (None, a)
+                ),
                 "machines": self._pages(version, search, action, trouble, offset, limit),
             }
 
-    def _count(self, _: object, search: str) -> list[tuple[str | None, int, int]]:
+    def _count(self, _: object, search: str) -> _Counts:
         troubled = f"count(CASE WHEN {_TROUBLE} THEN 1 END)"
-        query = f"SELECT {_ACTION}, count(*), {troubled} {_FLEET} GROUP BY 1"
+        query = f"SELECT {_ACTION}, count(*), {troubled}, sum({_ALERTED}) {_FLEET} GROUP BY 1"
         return self._current.execute(query, {"search": search}).fetchall()
 
     def _page(
         self, _: object, search: str, action: str | None, trouble: bool, offset: int, limit: int
     ) -> list[Json]:
         rows = self._current.execute(
-            f"SELECT name, grp, next, body {_FLEET} AND (:action IS NULL OR {_ACTION} = :action) "
+            f"SELECT name, grp, next, body, alerts {_FLEET} "
+            f"AND (:action IS NULL OR {_ACTION} = :action) "
             f"AND (NOT :trouble OR {_TROUBLE}) "
-            "ORDER BY json_extract(body, '$.cost_of_waiting') DESC, name "
+            f"ORDER BY {_ALERTED} DESC, json_extract(body, '$.cost_of_waiting') DESC, name "
             "LIMIT :limit OFFSET :offset",
             {
                 "search": search,
@@ -88,15 +93,18 @@ class Views:
             },
         )
         groups = self._books.fleet.groups
-        return [_entry(name, groups[index], start, body) for name, index, start, body in rows]
+        return [_entry(name, groups[index], *rest) for name, index, *rest in rows]
 
     def machine(self, name: str, periods: int) -> Json | None:
         """One machine with its model, its last decisions and its last reports, newest first."""
         with self._database() as database:
-            query = "SELECT grp, next, last FROM machines WHERE name = ? AND grp IS NOT NULL"
+            query = (
+                "SELECT grp, next, last, alerts FROM machines LEFT JOIN watches ON machine = id "
+                "WHERE name = ? AND grp IS NOT NULL"
+            )
             if (row := database.execute(query, (name,)).fetchone()) is None:
                 return None
-            index, start, last = row
+            index, start, last, alerts = row
             records = list(islice(chain.history(database, last), periods))
             reports = database.execute(
                 "SELECT seq, time, body FROM records WHERE kind = 'report' AND machine = ? "
@@ -105,7 +113,7 @@ class Views:
             ).fetchall()
         group = self._books.fleet.groups[index]
         latest = records[0].body if records and records[0].kind == chain.DECISION else None
-        return _entry(name, group, start, latest) | {
+        return _entry(name, group, start, latest, alerts) | {
             "model": _model(group),
             "decisions": list(_decisions(records)),
             "reports": [
@@ -115,15 +123,16 @@ class Views:
         }
 
 
-def _summary(counts: list[tuple[str | None, int, int]]) -> Json:
+def _summary(counts: _Counts) -> Json:
     return {
-        "total": sum(count for _, count, _ in counts),
-        "by_action": {action: count for action, count, _ in counts if action is not None},
-        "sensor_trouble": sum(troubled for _, _, troubled in counts),
+        "total": sum(row[1] for row in counts),
+        "by_action": {action: count for action, count, *_ in counts if action is not None},
+        "sensor_trouble": sum(row[2] for row in counts),
+        "with_alerts": sum(row[3] for row in counts),
     }
 
 
-def _entry(name: str, group: Group, start: int, body: str | None) -> Json:
+def _entry(name: str, group: Group, start: int, body: str | None, alerts: str | None) -> Json:
     calendar = group.calendar
     return {
         "machine": name,
@@ -131,6 +140,7 @@ def _entry(name: str, group: Group, start: int, body: str | None) -> Json:
         "conditions": list(group.policy.model.conditions),
         "next_decision": format_time(start + calendar.period + calendar.grace),
         "recommendation": None if body is None else orjson.loads(body),
+        "alerts": [] if alerts is None else orjson.loads(alerts)["alerts"],
     }
 
 
@@ -153,5 +163,9 @@ def _model(group: Group) -> Json:
         "monitors": [
             {"name": monitor.name, "unit": monitor.unit, "thresholds": monitor.thresholds}
             for monitor in model.instruments.monitors
+        ],
+        "sensors": [
+            {"name": s.name, "unit": s.unit, "limits": {k.kind: k.level for k in s.limits}}
+            for s in model.instruments.sensors
         ],
     }

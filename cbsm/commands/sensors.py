@@ -13,7 +13,7 @@ from cbsm.console import scenarioflags as plant
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
 from cbsm.console.options import AsJson, ModelPath, PeriodText, Seed
 from cbsm.console.stopping import stop_on_signal
-from cbsm.console.tableflags import TableFlags, flag, with_flags
+from cbsm.console.tableflags import Feeds, TableFlags, flag, with_flags
 from cbsm.display.terminal import print_json, remark, say
 from cbsm.features.sensors.api import Sent, machine_names, run_machines, run_replay
 from cbsm.features.sensors.playback import plan_replay
@@ -69,14 +69,7 @@ def command(
             rich_help_panel=_REPLAY,
         ),
     ] = None,
-    column: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="SENSOR=COL",
-            help="The column that feeds a sensor. Default: the one of that name. Repeatable.",
-            rich_help_panel=_REPLAY,
-        ),
-    ] = None,
+    column: Feeds = None,
     as_json: AsJson = False,
 ) -> None:
     """Publish readings over MQTT, from simulated machines that act on the agent's advice.

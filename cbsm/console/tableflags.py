@@ -31,6 +31,12 @@ TABLE_FLAGS = {
     "sheet": _file("NAME", "Of a workbook. Default: the first."),
 }
 TableFlags = Annotated[TableOptions, TABLE_FLAGS]
+Feeds = Annotated[
+    list[str] | None,
+    column_flag(
+        "SENSOR=COL", "The column that feeds a sensor. Default: the one of that name. Repeatable."
+    ),
+]
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:

@@ -9,6 +9,7 @@ from cbsm.display.terminal import printable
 Json = Mapping[str, Any]
 
 _COLUMNS = {
+    "alerts": ("raised", "cleared", "machine", "kind", "reason"),
     "reports": ("time", "machine", "action", "state", "id", "note"),
     "readings": ("time", "machine", "sensor", "value", "late"),
     "set-aside": ("received", "topic", "reason", "detail"),

@@ -18,11 +18,20 @@ BeliefLike = Mapping[str, float] | Sequence[float] | Floats | None
 
 
 class Belief(Mapping[str, float]):
-    """The chance of each state, by name. `memory` is what derived monitors carry along."""
+    """The chance of each state, by name. `memory` is what derived monitors carry along.
 
-    def __init__(self, chances: Mapping[str, float], memory: Memory | None = None) -> None:
+    `tripped` names the sensors that passed a trip limit in the period that led to it.
+    """
+
+    def __init__(
+        self,
+        chances: Mapping[str, float],
+        memory: Memory | None = None,
+        tripped: Sequence[str] = (),
+    ) -> None:
         self._chances = dict(chances)
         self.memory: Memory = memory or {}
+        self.tripped = tuple(tripped)
 
     def __getitem__(self, state: str) -> float:
         return self._chances[state]
@@ -66,7 +75,7 @@ def update_belief(
     period = Period(heard, done, state, stopped, failed)
     outcome = advance(source, _vector(source.pomdp, belief)[None], [memory], [period])
     chances = dict(zip(source.states, outcome.belief[0].tolist(), strict=True))
-    return Belief(chances, outcome.memory[0])
+    return Belief(chances, outcome.memory[0], outcome.tripped[0])
 
 
 def recommend(
@@ -74,7 +83,8 @@ def recommend(
 ) -> Advice:
     """What to do at a belief, and why. `periods_left` is for a finite-horizon policy."""
     require(policy, Policy, "a Policy from cbsm.solve or cbsm.load_policy")
-    return advise(policy, _vector(policy.pomdp, belief)[None], periods_left)[0]
+    tripped = belief.tripped if isinstance(belief, Belief) else ()
+    return advise(policy, _vector(policy.pomdp, belief)[None], periods_left, [tripped])[0]
 
 
 def _vector(pomdp: Pomdp, belief: BeliefLike) -> Floats:

@@ -60,7 +60,7 @@ class Listener:
             if isinstance(event, Reading) and self._is_repeat(event):
                 event = SetAside("duplicate", "the same time and value came before", event.machine)
             if isinstance(event, SetAside):
-                heard["set_aside"].append(event._asdict())
+                heard["set_aside"].append({key: getattr(event, key) for key in event._fields[:3]})
                 continue
             fields = event._asdict() | {"time": event.time and format_time(event.time)}
             if isinstance(event, Report):

@@ -66,7 +66,7 @@ def refined_document(
         elif "transition" in section:
             assumed = _between_groups(action.transition, groups)
             section["transition"] = probabilities(keep @ assumed if action.produces else assumed)
-    for key in ("initial_belief", "joint"):
+    for key in ("initial_belief", "after_trip", "joint"):
         document.pop(key, None)
     return document | {
         "states": names,
@@ -87,7 +87,7 @@ def updated_document(
     if not own_monitors:
         document.pop("joint", None)
         return document | {"monitors": monitor_tables(trained, steps.sensors)}
-    sections = list(document["monitors"].values())
+    sections = [section for section in document["monitors"].values() if "thresholds" in section]
     for factor, table in zip(base.instruments.factors, trained.chain.emission, strict=True):
         own = sections[factor.monitors[0]]
         (own if "likelihood" in own else document["joint"])["likelihood"] = probabilities(table)
@@ -186,14 +186,17 @@ def _source(gauge: Gauge, sensors: Sequence[Sensor]) -> dict[str, Any]:
     ]
     if (derived := gauge.derivation) is None:
         return keys[0]
-    numbers = np.column_stack([derived.normal, derived.scale, derived.weight]).tolist()
+    columns = {"normal": derived.normal, "scale": derived.scale, "weight": derived.weight}
+    if gauge.deviations is not None:
+        columns |= dict(zip(("spread", "noise"), gauge.deviations, strict=True))
+    numbers = np.column_stack(list(columns.values())).tolist()
     return {
         "compare": "ratio" if derived.ratio else "difference",
         "combine": "max" if derived.largest else "mean",
         "baseline": derived.baseline,
         "smoothing": derived.smoothing,
         "inputs": {
-            name: dict(zip(("normal", "scale", "weight"), row, strict=True)) | some
+            name: dict(zip(columns, row, strict=True)) | some
             for name, row, some in zip(derived.inputs, numbers, keys, strict=True)
         },
     }

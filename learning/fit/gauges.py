@@ -12,7 +12,7 @@ from scipy.stats import rankdata
 
 from learning.fit.steps import Steps
 from plant.arrays import Floats, Ints
-from plant.derived import LARGEST_VALUE, Derivation
+from plant.derived import LARGEST_VALUE, Derivation, fleet_prior
 from plant.monitors import SILENT
 
 NEAR_FAILURE = 0.05
@@ -22,6 +22,8 @@ LEAST_WEIGHT = 0.02
 ALIKE = 0.3
 """Sensors that correlate more than this in healthy machines cannot be separate evidence."""
 _FINE = 128
+_FLEET = 3
+"""Fewer lives than this say nothing of how machines differ."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,15 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """A monitor without its thresholds. `rises` says that it goes up with wear."""
+    """A monitor without its thresholds. `rises` says that it goes up with wear.
+
+    `deviations` (2, K) has the spread and the noise behind the prior of a derivation's baseline.
+    """
 
     columns: tuple[int, ...]
     derivation: Derivation | None = None
     rises: bool = True
+    deviations: Floats | None = None
 
     def read(self, steps: Steps) -> Floats:
         """(R,) the monitor's value at each step, as the agent works it out."""
@@ -79,6 +85,7 @@ class Survey:
     closeness: Floats
     merit: Floats
     waste: Floats
+    deviations: Floats | None
 
 
 def survey(steps: Steps, ratio: bool, baseline: int) -> Survey | None:
@@ -103,7 +110,23 @@ def survey(steps: Steps, ratio: bool, baseline: int) -> Survey | None:
         return None
     merit = np.array([_merit(term, closeness[known]) for term in terms[known].T])
     waste = _waste(terms * np.where(merit < 0, -1, 1), steps)
-    return Survey(columns, names, normal, terms[known], closeness[known], merit, waste)
+    deviations = _deviations(lives, normal, ratio, baseline) if baseline else None
+    return Survey(columns, names, normal, terms[known], closeness[known], merit, waste, deviations)
+
+
+def _deviations(lives: list[Floats], normal: Floats, ratio: bool, baseline: int) -> Floats | None:
+    """(2, K): how far baselines lie from `normal`, and how far readings lie from their baseline."""
+    firsts = [np.log(life / normal) if ratio else life - normal for life in lives]
+    firsts = [life[:baseline] for life in firsts if len(life) > 1]
+    if len(firsts) < _FLEET:
+        return None
+    with warnings.catch_warnings(action="ignore"):  # a life may lack a sensor
+        levels = np.array([np.nanmean(life, axis=0) for life in firsts])
+        noise = np.nanmedian([np.nanstd(life, axis=0) for life in firsts], axis=0)
+        spread = np.sqrt(np.nanmean(levels**2, axis=0))
+    deviations = np.array([spread, noise])
+    usable = np.isfinite(deviations).all() and spread.all()
+    return rounded(deviations.ravel(), 3).reshape(2, -1) if usable else None
 
 
 def make_gauges(recipe: Recipe, found: Survey) -> list[Gauge]:
@@ -133,7 +156,11 @@ def make_gauges(recipe: Recipe, found: Survey) -> list[Gauge]:
         baseline=recipe.baseline,
         smoothing=recipe.smoothing,
     )
-    return [Gauge(tuple(columns[order[used]].tolist()), derivation)]
+    deviations = None if found.deviations is None else found.deviations[:, order[used]]
+    if deviations is not None:
+        prior, farthest = fleet_prior(deviations[0], deviations[1], derivation.scale)
+        derivation = replace(derivation, prior=prior, farthest=farthest)
+    return [Gauge(tuple(columns[order[used]].tolist()), derivation, deviations=deviations)]
 
 
 def trending_gauges(steps: Steps, count: int) -> list[Gauge]:

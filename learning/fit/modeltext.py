@@ -18,6 +18,8 @@ _KEYS = {
     "baseline": "the reference is the mean of a life's first so many readings; 0 uses normal",
     "smoothing": "the share of the last value that is kept",
     "thresholds": "a value's level is the number of these at or below it",
+    "alarm": "readings beyond this raise an alert as they arrive",
+    "trip": "beyond this the machine is taken to be damaged, and is never told to keep running",
     "valid": "a reading outside this range is passed over",
 }
 _TABLES = {
@@ -25,7 +27,8 @@ _TABLES = {
     "failure": "The last state announces itself. Its cost comes on top of the replacement.",
     "monitors": "Learnt. A row of the likelihood is the chance of each level in one state.",
     "joint": "Learnt. A row is the chance of each combination of levels in one state.",
-    "inputs": "The sensors to publish. A change of `scale` in one counts as a change of 1.",
+    "inputs": "The sensors to publish. A change of `scale` in one counts as a change of 1. "
+    "Readings beyond `alarm` raise an alert, and beyond `trip` the advice is never keep.",
 }
 
 

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from learning.fit import drafting
 from learning.fit.calibration import calibrate, horizon_for, outcomes
 from learning.fit.designs import Design, Trained
+from learning.fit.limits import add_limits
 from learning.fit.outcome import Fit
 from learning.fit.screening import screen
 from learning.fit.selection import (
@@ -29,6 +30,7 @@ from plant.formats.times import DAY, SECOND, format_duration
 from plant.model import FAILURE, KEEP, OVERHAUL, REPLACE, Model
 from plant.modelfile import parse_model
 from plant.monitors import Sensor
+from plant.schema.model import FORMAT
 
 LEAST_EVENTS = 3
 """An action that was done fewer times than this is not learnt."""
@@ -79,7 +81,8 @@ def fit(lives: Lives, settings: Settings, progress: Callable[[str], None] | None
     _complete(document, lives, settings, notes)
     if kept is None and all(life.origin != "new" for life in _firsts(usable)):
         document["initial_belief"] = drafting.probabilities(trained.chain.unknown[None])[0]
-    model = parse_model(document, "the fitted model")
+    add_limits(document, parse_model(document, "the fitted model"), base, usable, lives.sensors)
+    model = parse_model(document | {"format": FORMAT}, "the fitted model")
     notes += _cautions(model, trained, steps, len(set(folds.tolist())))
     fails, horizon = trained.frame.fails, horizon_for(steps.mean_life)
     forecasts = (

@@ -71,6 +71,14 @@ def format_duration(duration: int) -> str:
     return f"{duration // size}{name}" if duration else "0s"
 
 
+def rough_duration(duration: float) -> str:
+    """Such as "3.5 hours" or "12 days", for people."""
+    units = (("year", YEAR), ("day", DAY), ("hour", HOUR), ("minute", MINUTE), ("second", SECOND))
+    name, size = next((unit for unit in units if duration >= 1.99 * unit[1]), units[-1])
+    count = duration / size
+    return f"{f'{count:,.0f}' if count >= 10 else f'{count:.2g}'} {name}s"
+
+
 def wall_clock() -> int:
     """Now, in microseconds since the Unix epoch."""
     return time.time_ns() // 1000

@@ -26,7 +26,7 @@ from plant.schema.fields import (
 )
 from plant.schema.monitors import JointSection, MonitorSection, level_counts, monitor_faults
 
-FORMAT = 1
+FORMAT = 2
 STANDARD_ACTIONS = ("keep", "regular", "overhaul", "replace")
 MOST_STATES = 500
 MOST_ACTIONS = 32
@@ -82,6 +82,7 @@ class ModelFile(Section):
     period: str
     discount: Number  # beta
     initial_belief: Belief | None = None  # Pi
+    after_trip: Belief | None = None
     production: ProductionSection = Field(default_factory=ProductionSection.model_construct)
     emissions: EmissionsSection = Field(default_factory=EmissionsSection.model_construct)
     actions: dict[str, ActionSection]
@@ -127,6 +128,8 @@ class ModelFile(Section):
     def _failure_lasts_until_mended(self) -> Self:
         if self.failure is None:
             return self
+        if self.after_trip and self.after_trip[-1]:
+            raise faults_at([(("after_trip",), "a failure is reported, so give it no chance")])
         stays = {n: a.transition[-1][-1] for n, a in self.actions.items() if a.transition}
         if stays["keep"] != 1:
             row = f"row {len(self.states)} ({self.states[-1]})"

@@ -5,12 +5,22 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictInt, StrictStr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    StrictBool,
+    StrictInt,
+    StrictStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from plant.errors import InputError, shorten, suggestion
 from plant.formats.documents import AnyCase, Location, Number, Section, faults_at
+from plant.limits import IN_A_ROW
 from plant.schema.fields import (
     Faults,
+    NotNegative,
     Positive,
     below,
     context_of,
@@ -23,6 +33,7 @@ from plant.schema.fields import (
 MOST_OBSERVATIONS = 4096
 """The limit on the product of all monitors' numbers of levels."""
 MOST_INPUTS = 256
+LONGEST_RUN = 100_000
 LONGEST_BASELINE = 1_000_000
 NOT_IN_TOPICS = "/+#"
 
@@ -33,6 +44,20 @@ class SensorSection(Section):
     unit: StrictStr = ""
     aggregate: Annotated[Aggregate, AnyCase] = "mean"
     valid: list[float] | None = None
+    alarm: Number | None = None
+    trip: Number | None = None
+    falls: StrictBool | None = None
+    dead_band: NotNegative | None = None
+    in_a_row: Annotated[StrictInt, Field(ge=1, le=LONGEST_RUN)] = IN_A_ROW
+
+    @model_validator(mode="after")
+    def _trip_lies_beyond_alarm(self) -> Self:
+        if self.alarm is not None and self.trip is not None:
+            falls = self.trip < self.alarm
+            if self.trip == self.alarm or self.falls not in (None, falls):
+                side = "below" if self.falls else "above"
+                raise faults_at([(("trip",), f"must lie {side} the alarm, {self.alarm:g}")])
+        return self
 
     @field_validator("valid", mode="before")
     @classmethod
@@ -49,6 +74,8 @@ class InputSection(SensorSection):
     normal: Number
     scale: Number = 1.0
     weight: Positive = 1.0
+    spread: Positive | None = None
+    noise: NotNegative = 0.0
 
     @field_validator("scale")
     @classmethod
@@ -59,18 +86,22 @@ class InputSection(SensorSection):
 
 
 class MonitorSection(SensorSection):
+    """Without thresholds it is only a sensor, which is watched for its limits."""
+
     inputs: dict[str, InputSection] | None = None
     compare: Annotated[Literal["difference", "ratio"], AnyCase] = "difference"
     combine: Annotated[Literal["mean", "max"], AnyCase] = "mean"
     baseline: Annotated[StrictInt, Field(ge=0, le=LONGEST_BASELINE)] = 0
     smoothing: Annotated[Number, Field(ge=0, lt=1)] = 0.0
-    thresholds: list[float]
+    thresholds: list[float] = Field(default_factory=list)
     likelihood: list[list[float]] | None = None  # a factor of Gamma
 
     @classmethod
     def key_faults(cls, table: Mapping[str, Any]) -> Faults:
+        if "thresholds" not in table and not is_only_watched(table):
+            yield ("thresholds",), "is missing; add it"
         if "inputs" in table:
-            for key in sorted(table.keys() & {"aggregate", "valid"}):
+            for key in sorted(table.keys() & SensorSection.model_fields.keys() - {"unit"}):
                 yield (key,), "belongs to a sensor; move it to the input that it is meant for"
         else:
             for key in sorted(table.keys() & {"compare", "combine", "baseline", "smoothing"}):
@@ -86,7 +117,9 @@ class MonitorSection(SensorSection):
     @model_validator(mode="after")
     def _ratios_are_positive(self) -> Self:
         if self.compare == "ratio":
-            places: list[Location] = [("thresholds",)] if self.thresholds[0] <= 0 else []
+            places: list[Location] = (
+                [("thresholds",)] if min(self.thresholds, default=1) <= 0 else []
+            )
             places += [
                 ("inputs", n, "normal") for n, i in (self.inputs or {}).items() if i.normal <= 0
             ]
@@ -107,7 +140,7 @@ class MonitorSection(SensorSection):
     @field_validator("likelihood", mode="before")
     @classmethod
     def _likelihood(cls, value: object, info: ValidationInfo) -> list[list[float]]:
-        levels = len(info.data["thresholds"]) + 1 if "thresholds" in info.data else None
+        levels = len(info.data["thresholds"]) + 1 if info.data.get("thresholds") else None
         return matrix(value, context_of(info), levels, "level (one more than the thresholds)")
 
 
@@ -126,11 +159,17 @@ class JointSection(Section):
         return matrix(value, context, width or None, "combination of levels")
 
 
+def is_only_watched(table: Mapping[str, Any]) -> bool:
+    keys = table.keys()
+    return bool(keys & {"alarm", "trip"}) and not keys & {"thresholds", "likelihood", "inputs"}
+
+
 def level_counts(monitors: object) -> dict[str, int]:
     counts = {}
     for name, section in monitors.items() if isinstance(monitors, dict) else ():
-        thresholds = folded(section).get("thresholds")
-        counts[name.strip().casefold()] = len(thresholds) + 1 if isinstance(thresholds, list) else 2
+        if not is_only_watched(keys := folded(section)):
+            listed = keys.get("thresholds")
+            counts[name.strip().casefold()] = len(listed) + 1 if isinstance(listed, list) else 2
     return counts
 
 
@@ -167,11 +206,11 @@ def _likelihood_faults(monitors: Mapping[str, Any], joint: Mapping[str, Any]) ->
         in_joint = plain in (member.casefold() for member in members)
         if in_joint and "likelihood" in keys:
             yield ("monitors", name, "likelihood"), "is also given by [joint]; keep one"
-        elif not in_joint and "likelihood" not in keys:
+        elif not in_joint and "likelihood" not in keys and not is_only_watched(keys):
             yield ("monitors", name, "likelihood"), "is missing; add it"
     if (size := math.prod(levels.values())) > MOST_OBSERVATIONS:
         remedy = "use fewer monitors or thresholds"
         yield ("monitors",), f"levels combine in {size} ways, over {MOST_OBSERVATIONS}; {remedy}"
     for name in members:
         if name.casefold() not in levels:
-            yield ("joint", "monitors"), f"unknown monitor {name!r}; {suggestion(name, monitors)}"
+            yield ("joint", "monitors"), f"unknown monitor {name!r}; {suggestion(name, levels)}"

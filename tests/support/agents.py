@@ -17,7 +17,7 @@ from agent.devices.decoder import Decoder
 from agent.events import Message
 from agent.ledger.books import Books
 from agent.ledger.closing import close_periods
-from agent.ledger.corrections import correct_next
+from agent.ledger.corrections import correct
 from agent.ledger.enrolment import enrol
 from agent.ledger.intake import Intake, Parcel
 from agent.runtime.clock import Clock
@@ -82,7 +82,7 @@ class Desk:
         message = Message(topic, text.encode(), self.now, retained)
         parcel = Parcel(message, self.decoder.decode(message), packet, redelivered)
         outcomes = self.intake.take([parcel])[0]
-        while self.corrects_at_once and correct_next(self.books):
+        while self.corrects_at_once and correct(self.books, self.now, hurry=True):
             pass
         return [getattr(outcome, "reason", outcome) for outcome in outcomes]
 

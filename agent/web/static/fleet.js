@@ -1,7 +1,7 @@
 // The fleet, a page at a time, with the most urgent machine first.
 
 import { request } from "./api.js";
-import { $, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, refill } from "./parts.js";
+import { $, alertTags, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, refill } from "./parts.js";
 
 const PAGE = 50;
 const FIRST = ["replace", "overhaul", "regular"];
@@ -45,11 +45,11 @@ function filter(label, count, action, trouble) {
   return button;
 }
 
-function row({ machine, recommendation: advice, currency, conditions: names, next_decision }) {
+function row({ machine, recommendation: advice, alerts, currency, conditions: names, next_decision }) {
   const name = cell("", element("a", { href: `#machine=${encodeURIComponent(machine)}` }, machine));
   if (!advice) {
-    const waiting = element("td", { colSpan: 5, className: "muted" }, `First advice: ${moment(next_decision)}`);
-    return element("tr", {}, name, waiting);
+    const waiting = element("td", { colSpan: 4, className: "muted" }, `First advice: ${moment(next_decision)}`);
+    return element("tr", {}, name, waiting, cell("", alertTags(alerts)));
   }
   const conditions = conditionsOf(advice, names);
   return element(
@@ -60,6 +60,6 @@ function row({ machine, recommendation: advice, currency, conditions: names, nex
     cell("number", advice.cost_of_waiting ? amount(advice.cost_of_waiting, currency) : "–"),
     cell("", moment(advice.since)),
     cell("", likeliest(conditions), bar(conditions.map(({ share }) => share))),
-    cell("", notices(advice.flags)),
+    cell("", alertTags(alerts), notices(advice.flags)),
   );
 }

@@ -4,7 +4,7 @@ import { machinePath, request } from "./api.js";
 import { drawTimeline } from "./chart.js";
 import { prepareForm } from "./form.js";
 import {
-  $, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, percent, refill, span,
+  $, alertLines, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, percent, refill, span,
 } from "./parts.js";
 
 const TRAIL = 30;
@@ -18,6 +18,7 @@ export function showMachine(machine) {
   const pending = machine.reports
     .filter((report) => report.pending)
     .map((report) => element("p", {}, `Recorded: ${report.action}. It counts in the next decision.`));
+  refill($("alerts"), alertLines(machine.alerts));
   refill($("advice"), [...(advice ? adviceParts(machine, advice) : []), ...pending, next]);
   refill($("condition"), advice ? conditionParts(machine, advice) : [element("p", {}, "Not yet known.")]);
   refill($("trail"), trail(machine));
@@ -29,6 +30,7 @@ export function showMachine(machine) {
 
 export function showUnknown(message) {
   $("name").textContent = message;
+  refill($("alerts"), []);
   $("overview").hidden = $("timeline").hidden = $("log").hidden = true;
 }
 
@@ -65,7 +67,7 @@ function conditionParts({ model, conditions: names }, advice) {
 }
 
 function trail({ model, conditions: names, decisions, reports }) {
-  const units = new Map(model.monitors.map(({ name, unit }) => [name, unit]));
+  const units = new Map([...model.sensors, ...model.monitors].map(({ name, unit }) => [name, unit]));
   const readings = (decision) =>
     Object.entries(decision.readings).map(([name, { value }]) => `${name} ${amount(value, units.get(name))}`);
   const decisionRow = (decision) =>

@@ -90,12 +90,41 @@ const FLAGS = new Map([
   ["assumed_followed", "advice assumed followed"],
   ["past_horizon", "past its retirement"],
   ["correction", "corrected"],
+  ["partly_stopped", "stopped for a while"],
+  ["work_in_period", "readings left out for the work"],
+]);
+
+const ABOUT_A_SENSOR = new Map([
+  ["silent", "silent"],
+  ["stuck", "stuck"],
+  ["late", "arrives late"],
+  ["repeating", "only repeats an old reading"],
+  ["clock", "has a wrong clock"],
+  ["contradicts_stop", "contradicts the stop"],
+  ["abnormal_baseline", "abnormal from the start"],
+  ["alarm", "passed its alarm"],
+  ["trip", "passed its trip"],
+  ["extreme", "far beyond the model"],
 ]);
 
 export function notices(flags) {
   return flags.map((flag) => {
-    const [, kind, sensor] = flag.match(/^(silent|stuck):(.*)$/) ?? [];
+    const [, kind, about] = flag.match(/^(\w+):(.*)$/) ?? [];
     const className = kind || flag.endsWith("_evidence") ? "notice trouble" : "notice";
-    return element("span", { className }, kind ? `${sensor} ${kind}` : FLAGS.get(flag) ?? flag);
+    let text = FLAGS.get(flag) ?? flag;
+    if (kind === "left_out") text = `readings left out: ${about.replaceAll("_", " ")}`;
+    else if (kind) text = `${about} ${ABOUT_A_SENSOR.get(kind) ?? kind}`;
+    return element("span", { className }, text);
   });
 }
+
+const urgency = ({ kind }) => (kind === "trip" || kind === "extreme" ? "alert grave" : "alert");
+
+export const alertTags = (alerts) =>
+  alerts.map((alert) => {
+    const text = [alert.kind.replaceAll("_", " "), alert.sensor].filter(Boolean).join(": ");
+    return element("span", { className: `notice ${urgency(alert)}`, title: alert.reason }, text);
+  });
+
+export const alertLines = (alerts) =>
+  alerts.map((alert) => element("p", { className: `line ${urgency(alert)}` }, `Since ${moment(alert.raised)}: ${alert.reason}`));

@@ -7,11 +7,11 @@ import numpy as np
 
 from cbsm.features.backtest.rules import NEVER, Tariff
 from learning.lives import Life
-from plant.arrays import Floats, Ints
+from plant.arrays import Bools, Floats, Ints
 from plant.belief import advance
 from plant.model import KEEP, REPLACE, Model
 from plant.monitors import Memory
-from policies.alpha import Policy, best_actions
+from policies.alpha import Policy, barred_by_trips, best_actions
 
 RESAMPLES = 2000
 CONFIDENCE = 0.95
@@ -23,10 +23,11 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """A life's (T, S) beliefs after each period, and the (T,) values of the first monitor."""
+    """A life's (T, S) beliefs after each period, the first monitor's (T,) values and its trips."""
 
     belief: Floats
     monitor: Floats
+    tripped: Bools
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,10 @@ def replay(model: Model, lives: Sequence[Life], sensors: Sequence[str]) -> list[
     starts = {"new": identity[0], "unknown": model.initial_belief, "failed": identity[-1]}
     belief = np.array([starts[life.origin] for life in lives])
     memory: list[Memory] = [{} for _ in lives]
-    replays = [Replay(np.empty((len(life), len(identity))), np.empty(len(life))) for life in lives]
+    replays = [
+        Replay(np.empty((n, len(identity))), np.empty(n), np.empty(n, np.bool_))
+        for n in map(len, lives)
+    ]
     for period in range(max(map(len, lives))):
         alive = [n for n, life in enumerate(lives) if period < len(life)]
         periods = [next(feeds[n]) for n in alive]
@@ -71,13 +75,17 @@ def replay(model: Model, lives: Sequence[Life], sensors: Sequence[str]) -> list[
         for row, n in enumerate(alive):
             memory[n], measured = outcome.memory[row], outcome.measured[row].get(first)
             replays[n].belief[period] = outcome.belief[row]
+            replays[n].tripped[period] = bool(outcome.tripped[row])
             replays[n].monitor[period] = np.nan if measured is None else measured.value
     return replays
 
 
-def first_replacement(policy: Policy, belief: Floats) -> int:
+def first_replacement(policy: Policy, life: Replay) -> int:
     """The number of periods after which the policy first advises replace, or NEVER."""
-    advised = best_actions(policy.action_values(belief)) == policy.model.action_index(REPLACE)
+    barred = barred_by_trips(policy.model, life.tripped)
+    advised = best_actions(policy.action_values(life.belief), barred) == policy.model.action_index(
+        REPLACE
+    )
     return int(advised.argmax()) + 1 if advised.any() else NEVER
 
 

@@ -103,7 +103,7 @@ def cross_validate(
         made.append(fold)
         for life, seen in zip(tested, replay(fold.model, tested, lives.sensors), strict=True):
             stops = {
-                POMDP: first_replacement(policy, seen.belief),
+                POMDP: first_replacement(policy, seen),
                 "threshold": fold.threshold.stop(life) if fold.threshold else NEVER,
                 "age": fold.age.stop(life),
                 "run_to_failure": NEVER,

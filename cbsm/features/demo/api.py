@@ -62,6 +62,7 @@ def running_plant(
         plant = Plant(stack.enter_context(serving(agent, http)))
         retained = [
             *map(topics.recommendation, names),
+            *map(topics.alerts, names),
             topics.status(agent.name),
             topics.head(agent.name),
         ]

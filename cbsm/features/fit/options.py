@@ -76,9 +76,6 @@ class HistoryOptions(TableOptions):
 
     def lives(self, histories: Sequence[FilePath], base: Model | None = None) -> Lives:
         columns = self.columns(tuple(filter(str.strip, (self.sensors or "").split(","))))
-        words = [text.rpartition("=") for text in self.means or ()]
-        if not all(word.strip() for word, _, _ in words):
-            raise InputError("--means: write WORD=ACTION, such as 'bearing change=replace'")
         counted = re.fullmatch(r"\s*[0-9]{1,12}(\.[0-9]+)?\s*", self.period or "")
         cutting = Cutting(
             period=None if counted else duration(self.period, "--period"),
@@ -87,10 +84,20 @@ class HistoryOptions(TableOptions):
             ends=self.ends,
             gaps=self.gaps,
         )
-        meanings = {word: meaning for word, _, meaning in words}
+        meanings = meanings_of(self.means)
         return load_lives(
             *histories, log=self.log, columns=columns, cutting=cutting, base=base, words=meanings
         )
+
+
+def meanings_of(means: Mapping[str, str] | Sequence[str] | None) -> dict[str, str]:
+    """What a log's own words mean, from a table or from texts like WORD=ACTION."""
+    if isinstance(means, Mapping):
+        return dict(means)
+    words = [text.rpartition("=") for text in means or ()]
+    if not all(word.strip() for word, _, _ in words):
+        raise InputError("--means: write WORD=ACTION, such as 'bearing change=replace'")
+    return {word: meaning for word, _, meaning in words}
 
 
 class Keywords(TypedDict, total=False):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from learning.history import History, Series
-from plant.errors import InputError, index_of, suggestion
+from learning.selection import chosen_machines, feeds_of
 from plant.formats.times import format_duration
 from plant.model import Model
 from simulators.messages import Message, Reading, Running
@@ -58,22 +58,8 @@ def plan_replay(
     `machines` picks some by name, or the first so many, and `periods` cuts the replay short.
     """
     sensors = {sensor.name: sensor for sensor in model.instruments.sensors}
-    known = {name.casefold(): column for column, name in enumerate(history.sensors)}
-    feeds = {name: known[name.casefold()] for name in sensors if name.casefold() in known}
-    for sensor, column in (columns or {}).items():
-        try:
-            name = list(sensors)[index_of(sensor, list(sensors), "sensor")]
-            wanted = f"column_{column}" if f"column_{column}" in known else column
-            feeds[name] = index_of(wanted, history.sensors, "column of readings")
-        except InputError as error:
-            raise InputError(f"--column {sensor}={column}: {error}") from None
-    if not feeds:
-        sensor = next(iter(sensors), "SENSOR")
-        raise InputError(
-            f"{history.source}: no column is named after a sensor of the model; say which feeds "
-            f"which, as in --column {sensor}=COLUMN ({suggestion(sensor, history.sensors)})"
-        )
-    played = _choose(history, machines)
+    feeds = feeds_of(list(sensors), history, columns)
+    played = chosen_machines(history, machines)
     notes = [*history.notes]
     notes += [f"no column feeds {name}, so it is silent" for name in sensors if name not in feeds]
     span = model.period
@@ -83,19 +69,6 @@ def plan_replay(
     units = {name: history.units[column] or sensors[name].unit for name, column in feeds.items()}
     whole = max(map(_length, played)) // span + 1
     return Replay(played, feeds, units, span, min(periods or whole, whole), tuple(notes))
-
-
-def _choose(history: History, machines: Sequence[str] | int | None) -> tuple[Series, ...]:
-    if machines is None or isinstance(machines, int):
-        if machines is not None and machines < 1:
-            raise InputError("--machines: should be at least 1")
-        return history.machines[:machines]
-    names = [series.machine for series in history.machines]
-    try:
-        chosen = {index_of(name, names, "machine") for name in machines}
-    except InputError as error:
-        raise InputError(f"--machine: {error}") from None
-    return tuple(history.machines[index] for index in sorted(chosen))
 
 
 def _length(series: Series) -> int:

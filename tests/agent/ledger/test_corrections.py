@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from agent.ledger.corrections import correct_next
+from agent.ledger.corrections import correct
 from tests.support.agents import Desk, logged, verdict
 
 
@@ -77,7 +77,7 @@ def test_waiting_reports_make_one_correction_which_outlives_a_restart(db):
             desk.report(at, "regular")
     assert verdict(db).ok
     with Desk(db) as desk:
-        assert [correct_next(desk.books), correct_next(desk.books)] == ["m", None]
+        assert [correct(desk.books, desk.now), correct(desk.books, desk.now)] == [["m"], []]
     assert [d["done"] for d in logged(db)[5:]] == ["regular"] * 3 + ["keep"]
     assert verdict(db).ok
 

@@ -1,10 +1,17 @@
-"""Trouble with sensors, as flags on a decision. A flag never changes the belief."""
+"""What a decision's flags say of its sensors and of its evidence."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from plant.monitors import Instruments, Measurement
 
+LATE, REPEATING, CLOCK, LEFT_OUT = "late", "repeating", "clock", "left_out"
+"""Remarks on what arrived during a period, as KIND:SENSOR, or as left_out:REASON."""
+TROUBLE = (
+    *(f"{kind}:" for kind in ("silent", "stuck", LATE, REPEATING, CLOCK, "contradicts_stop")),
+    *(f"{LEFT_OUT}:", "abnormal_baseline:", "impossible_", "improbable_"),
+)
+"""How the flags start that call for a look at a machine's sensors."""
 IMPROBABLE = 0.1
 """Levels are improbable below this share of an even chance. Under a true model, at most this
 share of periods has such levels, however many levels there are."""
@@ -18,6 +25,7 @@ def sensor_flags(
     sensors: Mapping[str, Mapping[str, Any]],
     steady: Mapping[str, Any],
     stuck_after: int,
+    remarks: Mapping[str, int],
 ) -> tuple[list[str], dict[str, Any]]:
     """`steady` has, by sensor, the value it keeps giving and for how many periods."""
     flags = []
@@ -26,7 +34,8 @@ def sensor_flags(
         name = sensor.name
         heard, before = sensors.get(name), steady.get(name)
         if heard is None:
-            flags.append(f"silent:{name}")
+            excuses = [flag for kind in (LATE, REPEATING) if (flag := f"{kind}:{name}") in remarks]
+            flags += excuses or [f"silent:{name}"]
             if before is not None:
                 after[name] = before
         elif heard["constant"]:

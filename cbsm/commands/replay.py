@@ -1,0 +1,78 @@
+"""`cbsm replay`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cbsm.console.historyflags import HISTORY_FLAGS
+from cbsm.console.options import AsJson, PolicyPath
+from cbsm.console.outputs import CsvPath, ReportPath, check_outputs, progress_bar, save_csv
+from cbsm.console.scenarioflags import pairs
+from cbsm.console.tableflags import Feeds, TableFlags, with_flags
+from cbsm.display.terminal import print_json, remark
+
+
+@with_flags
+def command(
+    table: TableFlags,
+    policy: PolicyPath,
+    histories: Annotated[
+        list[Path],
+        typer.Argument(metavar="HISTORY...", help="Tables of readings (CSV, TSV, text or xlsx)."),
+    ],
+    log: Annotated[Path | None, HISTORY_FLAGS["log"]] = None,
+    means: Annotated[list[str] | None, HISTORY_FLAGS["means"]] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The agent's config, for its groups, periods and ranges."
+        ),
+    ] = None,
+    db: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Leave a new database, from which `cbsm run` goes on."),
+    ] = None,
+    machine: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this machine. Repeatable.")
+    ] = None,
+    column: Feeds = None,
+    report: ReportPath = None,
+    csv: CsvPath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run recorded history through the agent, and see what it would have said and when."""
+    from cbsm.features.replay.api import replay
+    from policies.policyfile import read_policy
+
+    for source in (policy, *histories, log, config):
+        check_outputs(source, {"--report": report, "--csv": csv, "--db": db})
+    with progress_bar("Replaying") as progress:
+        result = replay(
+            read_policy(policy),
+            *histories,
+            log=log,
+            means=means,
+            config=config,
+            db=db,
+            columns=pairs(column or (), "--column", "vibration=rms_h"),
+            machines=machine,
+            keep_periods=report is not None,
+            progress=progress,
+            **vars(table),
+        )
+    for note in result.notes:
+        remark(f"note: {note}")
+    if as_json:
+        print_json(result.fields())
+    else:
+        result.show()
+    if csv is not None:
+        save_csv(csv, result.events())
+    if report is not None:
+        result.save_report(report)
+        remark(f"Wrote {report}.")
+    if db is not None:
+        words = ["cbsm", "run", policy, "--db", db, *(("--config", config) if config else ())]
+        remark(f"Wrote {db}. Next: {shlex.join(map(str, words))}")

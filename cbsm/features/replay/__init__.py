@@ -1,0 +1,1 @@
+"""What the agent would have said of recorded history, and when."""

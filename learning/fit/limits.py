@@ -1,0 +1,83 @@
+"""Alarm and trip limits for a fitted model's sensors, from what sound and failing machines read.
+
+The alarm lies just past the most that any life read in its first half. The trip lies past the most
+that any read before its last tenth, and no nearer than the level at which half of them failed.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from learning.lives import Life
+from plant.arrays import Floats
+from plant.limits import IN_A_ROW
+from plant.model import Model
+from plant.monitors import Sensor
+
+_EARLY, _IN_TIME = 0.5, 0.9
+_MARGIN = 0.1
+"""Of the way from the usual reading to the trip."""
+_KEYS = {"alarm", "trip", "falls", "dead_band", "in_a_row"}
+
+
+def add_limits(
+    document: dict[str, Any],
+    model: Model,
+    base: Model | None,
+    lives: Sequence[Life],
+    columns: Sequence[str],
+) -> None:
+    """Give each sensor of the `model`'s document the base model's limits, or else learnt ones."""
+    stated = _sensor_tables(base.document()) if base else {}
+    tables, names = _sensor_tables(document), [name.casefold() for name in columns]
+    for sensor in model.instruments.sensors:
+        name = sensor.name.casefold()
+        limits = {key: value for key, value in stated.get(name, {}).items() if key in _KEYS}
+        if not limits.keys() & {"alarm", "trip"} and name in names and sensor.limits:
+            limits |= learnt_limits(lives, names.index(name), sensor, sensor.limits[0].sign)
+        tables[name] |= limits
+
+
+def learnt_limits(
+    lives: Sequence[Life], column: int, sensor: Sensor, sign: int
+) -> dict[str, float]:
+    """No limits for a sensor that says too little."""
+    usual, early, in_time, final = [], [], [], []
+    for life in lives:
+        when, values = _sustained(life, column, sensor, sign)
+        sound = values[when < _EARLY * min([len(life), *life.done])]
+        if len(sound):
+            usual.append(np.median(sound))
+            early.append(sound.max())
+            in_time.append(values[when < (_IN_TIME if life.failed else 1) * len(life)].max())
+            final += [values.max()] * life.failed
+    if not usual:
+        return {}
+    worst = max(*in_time, *([np.median(final)] if final else []))
+    if (margin := _MARGIN * float(worst - np.median(usual))) <= 0:
+        return {}
+    alarm = float(max(early)) + margin / 2
+    trip = max(worst, max(in_time) + margin, alarm + margin)
+    digits = 1 - math.floor(math.log10(margin))
+    return {"alarm": round(sign * alarm, digits), "trip": round(sign * float(trip), digits)}
+
+
+def _sustained(life: Life, column: int, sensor: Sensor, sign: int) -> tuple[Floats, Floats]:
+    """Each reading's period, and the furthest limit that stands passed with it, times `sign`."""
+    low, high = sensor.valid or (-np.inf, np.inf)
+    readings = life.readings[:, column]
+    believed = (readings >= low) & (readings <= high)
+    when, values = life.when[believed].astype(np.float64), sign * readings[believed]
+    if len(values) < IN_A_ROW * len(np.unique(when)) or not len(values):
+        return when, values
+    return when[IN_A_ROW - 1 :], sliding_window_view(values, IN_A_ROW).min(axis=1)
+
+
+def _sensor_tables(document: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    tables: dict[str, dict[str, Any]] = {}
+    for name, monitor in document.get("monitors", {}).items():
+        tables |= {n.casefold(): t for n, t in monitor.get("inputs", {name: monitor}).items()}
+    return tables

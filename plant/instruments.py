@@ -1,0 +1,122 @@
+"""A checked model file's monitors, compiled to sensors, monitors and likelihoods."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from plant.arrays import Floats, frozen
+from plant.derived import Derivation, fleet_prior
+from plant.errors import index_of
+from plant.limits import extreme_limit, far_beyond, stated_limits
+from plant.monitors import Factor, Instruments, Monitor, Sensor
+from plant.schema.model import ModelFile
+from plant.schema.monitors import MonitorSection, SensorSection
+
+
+def instruments_of(file: ModelFile) -> Instruments:
+    sections = {name: section for name, section in file.monitors.items() if section.thresholds}
+    factors = _factors(file, sections)
+    working = len(file.states) - (file.failure is not None)
+    monitors: list[Monitor] = []
+    sensors: list[Sensor] = []
+    for name, section in file.monitors.items():
+        if name not in sections:
+            sensors.append(_sensor(name, section, 1))
+            continue
+        table = _own_table(factors, len(monitors))[:working]
+        levels = table @ np.arange(table.shape[1])
+        sign = -1 if levels[-1] < levels[0] else 1
+        monitor = Monitor(name, section.unit, tuple(section.thresholds), None, sign)
+        monitors.append(monitor := replace(monitor, derivation=_derivation(section, monitor)))
+        sensors += _sensors_of(monitor, section, table)
+    return Instruments(len(file.states), sensors, monitors, factors)
+
+
+def _factors(file: ModelFile, sections: dict[str, MonitorSection]) -> list[Factor]:
+    factors = [
+        Factor((index,), frozen(section.likelihood))
+        for index, section in enumerate(sections.values())
+        if section.likelihood is not None
+    ]
+    if file.joint is not None:
+        members = tuple(index_of(name, list(sections), "monitor") for name in file.joint.monitors)
+        levels = [len(section.thresholds) + 1 for section in sections.values()]
+        shape = [len(file.states)] + [levels[index] for index in members]
+        factors.append(Factor(members, frozen(file.joint.likelihood).reshape(shape)))
+    return factors
+
+
+def _own_table(factors: list[Factor], monitor: int) -> Floats:
+    """(S, levels): one monitor's likelihood, whatever the others show."""
+    factor = next(factor for factor in factors if monitor in factor.monitors)
+    others = tuple(axis for axis, each in enumerate(factor.monitors, 1) if each != monitor)
+    table: Floats = factor.table.sum(axis=others)
+    return table
+
+
+def _index_range(section: MonitorSection, sign: int) -> tuple[float, float]:
+    """A derived monitor's best and worst threshold, as terms."""
+    ends = section.thresholds[::sign]
+    shown = math.log if section.compare == "ratio" else float
+    return shown(ends[0]), shown(ends[-1])
+
+
+def _derivation(section: MonitorSection, monitor: Monitor) -> Derivation | None:
+    if section.inputs is None:
+        return None
+    inputs = section.inputs.values()
+    scale = frozen([each.scale for each in inputs])
+    spread = np.array([each.spread or math.inf for each in inputs])
+    prior, farthest = fleet_prior(spread, np.array([each.noise for each in inputs]), scale)
+    # Where the fleet's spread is not given, a baseline may not hide the monitor's worst level.
+    worst = _index_range(section, monitor.sign)[1]
+    unstated = worst if monitor.sign > 0 and worst > 0 else math.inf
+    return Derivation(
+        inputs=tuple(section.inputs),
+        normal=frozen([each.normal for each in inputs]),
+        scale=scale,
+        weight=frozen([each.weight for each in inputs]),
+        ratio=section.compare == "ratio",
+        largest=section.combine == "max",
+        baseline=section.baseline,
+        smoothing=section.smoothing,
+        prior=prior,
+        farthest=np.where(np.isinf(spread), unstated, farthest),
+    )
+
+
+def _sensors_of(monitor: Monitor, section: MonitorSection, table: Floats) -> Iterator[Sensor]:
+    sign, thresholds, derivation = monitor.sign, monitor.thresholds, monitor.derivation
+    if derivation is None or section.inputs is None:
+        # The first level that the worst state gives more often than the best one does.
+        level = max(int(np.argmax(table[-1] > table[0])), 1)
+        known = (thresholds[level - 1], thresholds[::sign][-1], far_beyond(thresholds, sign))
+        yield _sensor(monitor.name, section, sign, known)
+        return
+    best, worst = _index_range(section, sign)
+    indices = ((best + worst) / 2, worst, worst + ((worst - best) / 2 or worst or sign))
+    readings = np.column_stack([derivation.reading_at(index) for index in indices]).tolist()
+    for (name, each), (troubling, last, far) in zip(section.inputs.items(), readings, strict=True):
+        yield _sensor(name, each, sign if each.scale > 0 else -sign, (troubling, last, far))
+
+
+def _sensor(
+    name: str, section: SensorSection, sign: int, known: tuple[float, float, float] | None = None
+) -> Sensor:
+    """`known` has the readings at which the model sees trouble, ends its levels, and is lost."""
+    alarm, trip = section.alarm, section.trip
+    wears_upward = sign > 0
+    if alarm is not None and trip is not None:
+        sign = 1 if trip > alarm else -1
+    elif section.falls is not None:
+        sign = -1 if section.falls else 1
+    limits = stated_limits(alarm, trip, sign, section.dead_band, section.in_a_row)
+    if known is not None and not limits and wears_upward == (sign > 0):
+        limits = (extreme_limit(known[2], sign, known[1], section.in_a_row),)
+    troubling = [limit.level for limit in limits if limit.sign > 0]
+    troubling += known[:1] if known is not None and wears_upward else ()
+    valid = (section.valid[0], section.valid[1]) if section.valid else None
+    least = min(troubling, default=math.inf)
+    return Sensor(name, section.unit, section.aggregate, valid, limits, least)
