@@ -1,12 +1,14 @@
 """The agent's speed and memory, against the Mosquitto on PATH.
 
-    python -m benchmarks.running [ingest] [close] [memory]
+    python -m benchmarks.running [ingest] [close] [alert] [memory]
 
 ingest  drains a queue that the broker holds ready: `cbsm run` beside a bare paho subscriber
 close   from a period's close until every machine is decided and committed, then published
+alert   from the reading that raises an alert until a subscriber has it, among 10,000 machines
 memory  the resident size of `cbsm run` while 1,000 machines send a million messages
 """
 
+import itertools
 import json
 import random
 import socket
@@ -14,6 +16,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 from urllib.request import urlopen
@@ -25,7 +28,15 @@ from agent.web.server import serving
 from cbsm.cli import collect_garbage_seldom
 from plant.formats.times import format_time
 from policies.policyfile import write_policy
-from tests.support.agents import AgentProcess, SetClock, agent_in_thread, config_of, day, solved
+from tests.support.agents import (
+    AgentProcess,
+    SetClock,
+    agent_in_thread,
+    config_of,
+    day,
+    pump,
+    solved,
+)
 from tests.support.mosquitto import Mosquitto, Peer
 from tests.support.processes import wait_for
 
@@ -176,6 +187,42 @@ def close_once(agent, broker, machines, period):
     return committed, time.perf_counter() - start
 
 
+def alert(folder, machines=10_000, trials=40):
+    """The starter's 7-day period, with 2,000 other readings a second and a close half way."""
+    clock, delays, done = SetClock(day(0.5)), [], threading.Event()
+    write_policy(pump(), folder / "pump.policy")
+
+    def chatter():
+        for first in itertools.cycle(range(0, len(others), 200)):
+            if done.wait(0.1):
+                return
+            publish(broker.port, others[first : first + 200])
+
+    with Mosquitto(folder) as broker, Peer(broker.port, "cbsm/+/alerts") as peer:
+        config = config_of(f"broker.url = '{broker.url}'")
+        with agent_in_thread(folder / "pump.policy", folder / "alert.db", config, clock) as agent:
+            subscribed(broker)
+            others = [(f"cbsm/machine-{n}/readings/vibration", "1.9") for n in range(machines)]
+            publish(broker.port, others)
+            wait_for(lambda: agent.health.counts["readings"] == machines, seconds=300)
+            (background := threading.Thread(target=chatter)).start()
+            for trial in range(trials):
+                topic = f"cbsm/machine-{trial}/alerts"
+                if trial == trials // 2:
+                    clock.go_to(agent.books.next_close())
+                start = time.perf_counter()
+                publish(broker.port, [(f"cbsm/machine-{trial}/readings/temperature", "85")] * 3)
+                wait_for(lambda topic=topic: any(t == topic for t, _ in list(peer.heard)))
+                delays.append(time.perf_counter() - start)
+            wait_for(lambda: agent.health.counts["decisions"] == machines)
+            done.set()
+            background.join()
+    print(
+        f"alert, {machines:,} machines: median {statistics.median(delays):.3f} s, "
+        f"at most {max(delays):.2f} s, a close among them (target 1 s)"
+    )
+
+
 def memory(folder, parts=50, size=20_000):
     db, sizes = folder / "memory.db", []
     with (
@@ -197,5 +244,7 @@ if __name__ == "__main__":
     collect_garbage_seldom()  # as `cbsm run` does
     with tempfile.TemporaryDirectory() as scratch:
         write_policy(solved(), Path(scratch) / "policy")
-        for name in sys.argv[1:] or ("ingest", "close", "memory"):
-            {"ingest": ingest, "close": close, "memory": memory}[name](Path(scratch))
+        for name in sys.argv[1:] or ("ingest", "close", "alert", "memory"):
+            {"ingest": ingest, "close": close, "alert": alert, "memory": memory}[name](
+                Path(scratch)
+            )

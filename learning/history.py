@@ -135,7 +135,11 @@ def read_history(path: Path, columns: Columns | None = None) -> History:
     labels = [path.stem] * len(values) if unit is None else table.texts(unit)
     if unit is None:
         notes.append(_ALONE)
-    usable = timeline.known & np.array([bool(label) for label in labels])
+    named = {
+        name: code for code, name in enumerate(sorted(dict.fromkeys(labels), key=natural_order))
+    }
+    codes = np.fromiter(map(named.__getitem__, labels), np.int64, len(labels))
+    usable = timeline.known & (codes != named.get("", -1))
     if not usable.any():
         raise InputError(f"{path}: no row has both a machine and a time; check --unit and --time")
     if not usable.all():
@@ -144,13 +148,12 @@ def read_history(path: Path, columns: Columns | None = None) -> History:
             f"dropped {len(lost)} row(s) without a machine or a time, "
             f"the first on line {table.lines[lost[0]]}"
         )
-    rows: dict[str, list[int]] = {}
-    for row in np.flatnonzero(usable).tolist():
-        rows.setdefault(labels[row], []).append(row)
+    rows = np.flatnonzero(usable)
+    rows = rows[np.argsort(codes[rows], kind="stable")]
     dropped = Counter[str]()
     machines = []
-    for name in sorted(rows, key=natural_order):
-        mine = np.array(rows[name])
+    for mine in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1):
+        name = labels[mine[0]]
         times = timeline.times[mine]
         times = unwrap_midnight(times) if timeline.scale == "elapsed" else times
         series = _in_order(Series(name, times, values[mine], running[mine]), dropped)

@@ -35,7 +35,7 @@ def sensor_flags(
         heard, before = sensors.get(name), steady.get(name)
         if heard is None:
             excuses = [flag for kind in (LATE, REPEATING) if (flag := f"{kind}:{name}") in remarks]
-            flags += excuses or [f"silent:{name}"]
+            flags += excuses[:1] or [f"silent:{name}"]
             if before is not None:
                 after[name] = before
         elif heard["constant"]:

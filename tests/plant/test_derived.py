@@ -32,7 +32,7 @@ def values(model, *periods):
 
 
 FUSED = {"a": {"normal": 10, "scale": 2, "weight": 3}, "b": {"normal": 50, "scale": -5}}
-OWN = {"inputs": {"a": {"normal": 1}}, "compare": "ratio", "baseline": 2}
+OWN = {"inputs": {"a": {"normal": 1, "spread": 1}}, "compare": "ratio", "baseline": 2}
 
 
 def test_an_index_is_the_weighted_mean_of_its_scaled_inputs():
@@ -48,6 +48,18 @@ def test_an_index_speaks_only_while_half_its_weight_does():
 
 def test_a_ratio_is_to_the_machines_own_first_readings():
     assert values(model_with(**OWN), 2, 4, 6, 9, 0) == pytest.approx([2, 2, 2, 3, None])
+
+
+def test_the_fleet_counts_in_a_baseline_as_far_as_noise_outweighs_its_spread():
+    inputs = {"a": {"normal": 10, "spread": 1, "noise": 2}}  # the fleet weighs as four readings
+    model = model_with(inputs=inputs, baseline=2)
+    assert values(model, 15, 15, 15, 15) == pytest.approx([5, 4, 15 - 70 / 6, 15 - 70 / 6])
+
+
+@pytest.mark.parametrize("fleet", [{"spread": 0.1}, {}])
+def test_a_reading_unlike_any_healthy_machines_is_not_learnt(fleet):
+    model = model_with(**OWN | {"inputs": {"a": {"normal": 1} | fleet}})
+    assert values(model, 3, 3, 3, 1.2, 1.2, 3) == pytest.approx([3, 3, 3, 1.2, 1, 2.5])
 
 
 def test_replacing_forgets_the_baseline_and_a_repair_does_not():

@@ -69,7 +69,7 @@ def test_check_lists_every_fault_at_once_by_key_and_row(tmp_path):
         ("[0.8, 0.15, 0.05]", "'helthy'", "did you mean 'healthy'"),
         ("[0.8, 0.15, 0.05]", "[0.333, 0.333, 0.324]", "sums to 0.99"),
         ('"medium"', '"Healthy"', "is there twice"),
-        ("format = 1", "format = 2", "upgrade cbsm"),
+        ("format = 1", "format = 3", "upgrade cbsm"),
         ("[actions.keep]", "[actions.kepe]", "actions.keep: is missing"),
         ("[actions.replace]", "[actions.replase]", "did you mean 'replace'"),
         ("[actions.overhaul]", "[actions.overhual]", "did you mean 'overhaul'"),

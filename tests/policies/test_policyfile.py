@@ -35,8 +35,8 @@ def test_a_policy_is_read_back_exactly_even_with_its_keys_sorted(source, horizon
         (lambda file: file["stages"][0]["vectors"][0].pop(), "is damaged"),
         (lambda file: file["stages"][0]["actions"].pop(), "do not match the model"),
         (lambda file: file.update(horizon=2), "do not match the horizon"),
-        (lambda file: file.update(format=2), "has format 2, .* upgrade cbsm"),
-        (lambda file: file.update(format="1"), "its format is '1', not the number 1"),
+        (lambda file: file.update(format=3), "has format 3, .* upgrade cbsm"),
+        (lambda file: file.update(format="1"), "its format is '1', not a number from 1 to 2"),
         (lambda file: file.pop("kind"), "is not a policy file"),
     ],
 )

@@ -24,10 +24,13 @@ from agent.runtime.clock import Clock
 from agent.runtime.logs import make_log
 from agent.runtime.service import open_agent
 from agent.storage.database import reading, writing
-from cbsm.features.solve import solve
+from cbsm.features.solve import load_model, solve
 from plant.formats.documents import validate
 from plant.formats.times import DAY, SECOND, format_time, parse_time
+from plant.modelfile import parse_model
+from policies.alpha import Policy
 from tests.support.cases import SMALL, load_case
+from tests.support.needs import ROOT
 from tests.support.processes import CBSM, wait_for
 
 START = parse_time("2026-03-10")
@@ -36,6 +39,21 @@ START = parse_time("2026-03-10")
 @cache
 def solved(case=SMALL):
     return solve(load_case(case), solver="perseus")
+
+
+@cache
+def pump(limits=True):
+    """The starter's policy, or that of release 0.1, which had no limits."""
+    path = ROOT / ("examples/pump.toml" if limits else "tests/formats/1/model.toml")
+    return solve(load_model(path))
+
+
+def with_monitors(policy, **keys):
+    """The same vectors, for a model with further keys in its monitors' tables."""
+    document = policy.model.document()
+    for name, more in keys.items():
+        document["monitors"][name] = document["monitors"].get(name, {}) | more
+    return Policy(parse_model(document), policy.solution)
 
 
 def config_of(text="", folder=None):
@@ -104,6 +122,17 @@ class Desk:
         """Close the periods that end by that day, and return their recommendations."""
         self.now = self.books.horizon = day(until) + 30 * SECOND
         return [body for piece in close_periods(self.books) for body, _ in piece]
+
+    def wait(self, until):
+        """Let time pass, and raise what follows from that alone."""
+        self.now = day(until)
+        with self.books.transaction():
+            self.books.watches.check(self.now)
+
+    def alerts(self):
+        """Each raising as +kind:sensor, and each clearing as -kind:sensor."""
+        changes = logged(self.path, "alerts")
+        return [f"{'-' if a['cleared'] else '+'}{a['kind']}:{a['sensor']}" for a in changes]
 
     def __enter__(self):
         return self

@@ -95,7 +95,7 @@ def _recording(
 ) -> Recording:
     settings = {name.casefold(): each for name, each in config.monitors.items()}
     heard: dict[str, tuple[Ints, Floats]] = {}
-    holds, rejected = {}, [np.empty(0, dtype=np.int64)]
+    holds, rejected = dict[str, int](), [np.empty(0, dtype=np.int64)]
     for sensor in (s for s in group.policy.model.instruments.sensors if s.name in feeds):
         column, own = feeds[sensor.name], settings.get(sensor.name.casefold())
         known = ~np.isnan(series.values[:, column])

@@ -5,10 +5,10 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, time, tzinfo
-from itertools import islice
+from itertools import islice, repeat
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,7 +19,7 @@ from plant.formats.tables.numbers import is_number
 LARGEST_FILE = 256 * MEGABYTE
 MOST_CELLS = 40_000_000
 MOST_COLUMNS = 5000
-_SAMPLE = 200
+_SAMPLE, _HEAD = 200, 1000
 _UNPACKING = 4
 """A workbook may unpack to this many times the limit on a file."""
 
@@ -44,16 +44,25 @@ class Dialect:
 
 @dataclass(frozen=True)
 class Cells:
-    """The rows that hold anything. With `spaced`, an empty cell cannot be told from no cell."""
+    """The rows that hold anything. With `spaced`, an empty cell cannot be told from no cell.
+
+    `rest` has the columns of further rows, one to a line, that follow the last of `rows`.
+    """
 
     rows: list[Row]
     notes: list[str]
     spaced: bool = False
+    rest: Sequence[list[str]] = ()
+
+    def all_rows(self) -> list[Row]:
+        return self.rows + list(
+            enumerate(map(list, zip(*self.rest, strict=True)), self.rows[-1][0] + 1)
+        )
 
 
 def read_cells(path: Path, dialect: Dialect, limit: int = LARGEST_FILE) -> Cells:
     data, notes = read_bytes(path, limit), list[str]()
-    spaced = False
+    spaced, rest = False, list[list[str]]()
     if data.startswith(b"PK\x03\x04"):
         source = _workbook_rows(path, data, dialect.sheet, limit, notes)
     elif data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF", b"SQLite format")):
@@ -62,6 +71,8 @@ def read_cells(path: Path, dialect: Dialect, limit: int = LARGEST_FILE) -> Cells
         text = _text(path, data, dialect.encoding, notes)
         separator = _separator(text)
         spaced = separator is None
+        if separator is not None:
+            text, rest = _in_bulk(text, separator)
         source = _spaced_rows(text) if separator is None else _csv_rows(path, text, separator)
     rows, count = [], 0
     for row in source:
@@ -75,7 +86,22 @@ def read_cells(path: Path, dialect: Dialect, limit: int = LARGEST_FILE) -> Cells
             rows.append(row)
     if not rows:
         raise InputError(f"{path}: is empty; export it again")
-    return Cells(rows, notes, spaced)
+    return Cells(rows, notes, spaced, rest)
+
+
+def _in_bulk(text: str, separator: str) -> tuple[str, list[list[str]]]:
+    """The head of a long file, and the columns of the rest if that needs no closer reading."""
+    lines = [] if '"' in text else text.rstrip("\n").split("\n")
+    head, rest = lines[:_HEAD], lines[_HEAD:]
+    widths = {count + 1 for count in set(map(str.count, rest, repeat(separator)))}
+    if len(widths) != 1 or not head[-1].replace(separator, "").strip():
+        return text, []
+    width, joined = widths.pop(), separator.join(rest)
+    padded = separator + " " in joined or separator * (width - 1) in joined
+    if padded or width > MOST_COLUMNS or (width + 1) * len(lines) > MOST_CELLS:
+        return text, []
+    cells = joined.split(separator)
+    return "\n".join(head), [cells[column::width] for column in range(width)]
 
 
 def _text(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> str:

@@ -69,7 +69,7 @@ class Table:
         """A column of names. A spreadsheet's 7.0 is 7."""
         cells = self.columns[column]
         known = {cell: re.sub(r"^(\d+)[.,]0$", r"\1", tidy(cell)) for cell in set(cells)}
-        return [known[cell] for cell in cells]
+        return list(map(known.__getitem__, cells))
 
     def numbers(self, column: int) -> Numbers:
         try:
@@ -109,8 +109,10 @@ def read_table(path: Path, dialect: Dialect | None = None) -> Table:
     dialect = dialect or Dialect()
     cells = read_cells(path, dialect)
     header, units, start = _layout([row for _, row in cells.rows[:_SAMPLE]])
-    body = cells.rows[start:]
+    body, rest = cells.rows[start:], cells.rest
     width = len(header) or Counter(len(row) for _, row in body[:_SAMPLE]).most_common(1)[0][0]
+    if rest and not (body and len(rest) == width and _are_data(rest, header)):
+        body, rest = cells.all_rows()[start:], ()
     rows = [row for row in body if not _is_aside(row[1], header, width)]
     if not rows:
         raise InputError(f"{path}: has no rows with a time or a number; export it again")
@@ -124,11 +126,27 @@ def read_table(path: Path, dialect: Dialect | None = None) -> Table:
             f"passed over {len(body) - len(rows)} row(s) of totals, remarks or repeated headers, "
             f"the first on line {first}"
         )
-    columns = list(zip_longest(*(row for _, row in rows), fillvalue=""))[:width]
+    columns: list[Sequence[str]] = list(zip_longest(*(row for _, row in rows), fillvalue=""))[
+        :width
+    ]
     columns += [("",) * len(rows)] * (width - len(columns))
     names, units = _names(header, units, width)
-    return Table(
-        path, dialect, names, tuple(units), tuple(columns), [line for line, _ in rows], tuple(notes)
+    lines = [line for line, _ in rows]
+    if rest:
+        lines += range(cells.rows[-1][0] + 1, cells.rows[-1][0] + 1 + len(rest[0]))
+        more = [*rest, *[[""] * len(rest[0])] * (width - len(rest))]
+        columns = [[*first, *later] for first, later in zip(columns, more, strict=True)]
+    return Table(path, dialect, names, tuple(units), tuple(columns), lines, tuple(notes))
+
+
+def _are_data(columns: Sequence[list[str]], header: list[str]) -> bool:
+    """Whether these rows' first cells show that none is a total, a remark or a header."""
+    firsts = set(columns[0])
+    if header and header[0] in firsts:
+        return False
+    return all(
+        cell[:1].isdigit() or (cell.strip() and not _TOTAL.fullmatch(cell.strip()))
+        for cell in firsts
     )
 
 

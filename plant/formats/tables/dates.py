@@ -53,7 +53,7 @@ def parse_dates(cells: Sequence[str], order: str | None, zone: tzinfo) -> list[i
             flags = " or ".join(f"--dates {way}" for way in sorted(possible))
             raise Ambiguous(cells.index(cell), f"could be more than one date; give {flags}")
         known[cell] = instants.pop() if instants else None
-    return [known[cell] for cell in cells]
+    return list(map(known.__getitem__, cells))
 
 
 def _readings(cell: str, zone: tzinfo) -> dict[str, int]:

@@ -26,7 +26,7 @@ def read_matrix(path: Path, states: Sequence[str] = (), square: bool = False) ->
     """
     rows = [
         (line, [cell.strip() for cell in cells])
-        for line, cells in read_cells(path, Dialect(), LARGEST_FILE).rows
+        for line, cells in read_cells(path, Dialect(), LARGEST_FILE).all_rows()
     ]
     header: list[str] = []
     while rows and _is_heading(rows[0][1], [cells for _, cells in rows[1:]]):

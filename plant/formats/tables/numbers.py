@@ -151,7 +151,7 @@ def parse_numbers(cells: Sequence[str], marks: set[str]) -> Numbers:
 def _quickly(cells: Sequence[str]) -> Numbers | None:
     """The common case: every cell is a plain number or missing."""
     try:
-        values = np.array(cells, dtype=np.float64)
+        values = np.fromiter(map(float, cells), np.float64, len(cells))
     except ValueError:
         try:
             values = np.array(["nan" if is_missing(c) else c for c in cells], dtype=np.float64)

@@ -99,14 +99,16 @@ def _is_clock(table: Table, column: int) -> bool:
 def _checked(
     table: Table, times: list[int | None], scale: Scale, columns: tuple[int, ...], note: str = ""
 ) -> Timeline:
-    known = np.array([time is not None for time in times])
+    known = np.ones(len(times), dtype=np.bool_)
+    if None in times:
+        known, times = np.array([t is not None for t in times]), [time or 0 for time in times]
     for row in np.flatnonzero(~known).tolist():
         if not is_missing(table.columns[columns[0]][row]):
             remedy = "write it as 2026-03-10 08:00, or name another column with --time"
             raise table.fault(row, columns[0], f"is not a time; {remedy}")
     if not known.any():
         raise InputError(f"{table.path}: column {table.names[columns[0]]} has no times")
-    return Timeline(np.array([time or 0 for time in times]), known, scale, columns, note)
+    return Timeline(np.array(times, dtype=np.int64), known, scale, columns, note)
 
 
 def _counted(table: Table, column: int, tick: int | None) -> Timeline:

@@ -132,27 +132,33 @@ def test_a_stopped_machine_does_not_wear_and_its_readings_are_no_evidence(desk):
     partly, stopped, still, resumed = desk.close(4)
     after = posterior(INITIAL, readings=COOL)
     assert after == belief(partly)
-    assert (after, stopped["flags"]) == (belief(stopped), ["stopped"])
+    assert (after, stopped["left_out"]) == (belief(stopped), {"stopped": 2})
+    assert partly["flags"] == ["partly_stopped"]
+    assert stopped["flags"] == ["stopped", *(f"contradicts_stop:{name}" for name in HOT)]
+    assert still["flags"] == ["stopped"]
     assert after == belief(still)
     assert posterior(after) == belief(resumed)
 
 
-def test_a_late_running_signal_holds_from_the_open_period_unless_a_newer_one_is_known(desk):
+def test_a_late_running_signal_holds_from_its_own_time_unless_a_newer_one_is_known(desk):
     desk.read(0.2, **COOL)
     desk.close(1)
-    assert desk.read(0.5, running=False) == ["stored"]
+    assert desk.read(0.5, running=False) == ["corrected"]
     assert desk.close(2)[0]["flags"] == ["stopped"]
     desk.read(0.4, running=True)
     assert desk.close(3)[0]["flags"] == ["stopped"]
 
 
-def test_a_late_reading_is_kept_as_late_and_changes_nothing(desk, db):
+def test_a_late_reading_corrects_its_period_once(desk, db):
     desk.read(0.5, **COOL)
     desk.close(1)
-    assert desk.read(0.9, temperature=99) == ["late"]
-    assert desk.read(0.5, temperature=60) == ["duplicate"]
-    assert desk.close(2)[0]["readings"] == {}
-    assert [r["value"] for r in logged(db, "readings") if r["late"]] == [99]
+    assert desk.read(0.9, temperature=100) == ["corrected"]
+    assert desk.read(0.5, temperature=60) + desk.read(0.9, temperature=100) == ["duplicate"] * 2
+    first, corrected = logged(db)
+    assert corrected["corrects"] == first["id"]
+    assert posterior(INITIAL, readings={"temperature": 80, "vibration": 2}) == belief(corrected)
+    assert desk.close(2)[0]["flags"] == ["late:temperature", "silent:vibration"]
+    assert [r["value"] for r in logged(db, "readings") if r["late"]] == [100]
     assert verdict(db).ok
 
 
@@ -262,7 +268,6 @@ def test_a_fleet_larger_than_one_piece_gets_one_decision_a_machine_and_period(db
     ("limit", "send", "reason"),
     [
         ("machines", lambda desk, n: desk.read(0.1, f"m{n}", temperature=1), "too_many_machines"),
-        ("readings_per_period", lambda desk, n: desk.read(0.1, temperature=n), "too_many_readings"),
         ("reports_per_period", lambda desk, n: desk.report(n / 9, "regular"), "too_many_reports"),
     ],
 )

@@ -91,3 +91,14 @@ def test_the_page_asks_for_its_token(site, browser, monkeypatch):
     shows(browser, "#login", "Access token")
     find(browser, "[name=token]").send_keys("sixteen-letters-or-more\n")
     shows(browser, "#rows", "keep")
+
+
+def test_alerts_and_what_was_left_out_show_in_the_fleet_and_on_the_machine(site, browser):
+    site.period(0, quiet=(60, 2), shaken=(60, 2))
+    site.peer.publish("cbsm/quiet/readings/vibration", "rough")
+    site.period(1, quiet=(60, 2), shaken=(60, 15))
+    browser.get(site.serve())
+    shows(browser, "#rows tr:first-child", "extreme: vibration")
+    shows(browser, "#rows tr:last-child", "readings left out: not a number")
+    find(browser, "#rows tr:first-child a").click()
+    shows(browser, "#alerts", "vibration reads 15 mm/s, far beyond anything")

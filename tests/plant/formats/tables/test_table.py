@@ -159,3 +159,17 @@ def test_any_text_is_read_or_refused_without_a_crash(tmp_path_factory, text):
     except InputError:
         return
     assert lengths == {len(read.lines)}
+
+
+@pytest.mark.parametrize(
+    "odd",
+    ["P7,1500,2.5", "Total,1500,9", "machine,time,x", "checked,,", "P7, 1500,2.5", ",,", "P7,1500"],
+)
+def test_a_long_table_reads_the_same_in_bulk_as_row_by_row(tmp_path, odd):
+    rows = [f"P{n % 3},{n},{n / 7:.2f}" for n in range(2000)]
+    rows[1500] = odd
+    for name, header in (("bulk", "machine,time,x"), ("quoted", '"machine",time,x')):
+        (tmp_path / name).write_text("\n".join([header, *rows, ""]))
+    bulk, quoted = (read_table(tmp_path / name) for name in ("bulk", "quoted"))
+    assert list(map(list, bulk.columns)) == list(map(list, quoted.columns))
+    assert (bulk.lines, bulk.notes) == (quoted.lines, quoted.notes)
