@@ -25,7 +25,9 @@ def own_packages() -> Iterator[None]:
     finder = _Finder(foreign)
     sys.meta_path.insert(0, finder)
     try:
-        if foreign.pop("learning", None):
+        script = getattr(sys.modules["__main__"], "__file__", None)
+        theirs = foreign.pop("learning", None)
+        if theirs is not None and (script is None or Path(script).resolve() != theirs):
             _load_learning()
         yield
     except ModuleNotFoundError as error:  # the user's module had been imported already

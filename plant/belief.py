@@ -17,8 +17,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from plant.arrays import Bools, Floats, Ints
-from plant.model import KEEP, REPLACE, Model
-from plant.monitors import SILENT, Measurement, Memory, unsmoothed
+from plant.model import KEEP, OVERHAUL, REPLACE, Model
+from plant.monitors import SILENT, Measurement, Memory, after_work
 
 UNSEEN = -1
 """Stands for a state that nobody reported."""
@@ -117,7 +117,8 @@ class Period:
     failed    the machine failed, before whatever was done; without a failed state, it was in the
               worst one
     tripped   the sensors that passed a trip limit since the work; None leaves it to the readings,
-              which in a period with work may be from before it, and so trip nothing
+              which trip nothing if they may be from before an overhaul or a replacement
+    normal    the crew has said that the machine is sound, and that its readings are normal now
     """
 
     readings: Mapping[str, Sequence[float]] = field(default_factory=dict)
@@ -126,6 +127,7 @@ class Period:
     stopped: bool = False
     failed: bool = False
     tripped: Sequence[str] | None = None
+    normal: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,10 +153,15 @@ def advance(
         belief = belief.copy()
         belief[failed] = np.eye(len(model.states))[-1]
     before = [carried(model, action, known) for action, known in zip(done, memory, strict=True)]
-    measured, after = instruments.measure_fleet([period.readings for period in periods], before)
+    readings = [period.readings for period in periods]
     for n, period in enumerate(periods):
-        if period.stopped or period.failed or model.actions[done[n]].reveals_state:
+        if period.normal:
+            before[n], seen[n] = instruments.accepting(), max(seen[n], 0)
+    measured, after = instruments.measure_fleet(readings, before)
+    for n, period in enumerate(periods):
+        if period.stopped or period.failed or period.normal or not model.reads_during(period.done):
             after[n] = before[n]  # readings that are no evidence teach no baseline either
+            measured[n] = {} if instruments.averages else measured[n]
     levels = [instruments.levels(spoken) for spoken in measured]
     result = update(
         model,
@@ -173,7 +180,9 @@ def advance(
 def _tripped(model: Model, period: Period) -> Sequence[str]:
     if period.tripped is not None:
         return period.tripped
-    uneventful = period.done == KEEP and not (period.stopped or period.failed or period.state)
+    uneventful = period.done not in (OVERHAUL, REPLACE) and not (
+        period.stopped or period.failed or period.state or period.normal
+    )
     return model.instruments.tripped(period.readings) if uneventful else ()
 
 
@@ -181,4 +190,4 @@ def carried(model: Model, done: int, memory: Memory) -> Memory:
     """What the monitors still remember when they read a period in which this action was done."""
     if done == model.keep or not memory:
         return memory
-    return {} if model.action_names[done] == REPLACE else unsmoothed(memory)
+    return after_work(memory, model.action_names[done] == REPLACE)

@@ -51,7 +51,8 @@ class Recall:
 class Derivation:
     """The arrays are (K,), in the order of `inputs`.
 
-    `farthest` is the largest term against `normal` that a baseline takes in.
+    `farthest` is the largest term against `normal` that a baseline takes in. The terms of
+    `proportional` inputs are logarithms, also where the monitor is no ratio.
     """
 
     inputs: tuple[str, ...]
@@ -64,6 +65,11 @@ class Derivation:
     smoothing: float = 0.0
     prior: Floats | float = 0.0
     farthest: Floats | float = math.inf
+    proportional: Bools | bool = False
+
+    @property
+    def _logs(self) -> Bools | bool:
+        return self.ratio or self.proportional
 
     def follow(self, values: Floats, recall: Recall) -> tuple[Floats, Recall]:
         """(T, N, K) readings, NaN where silent, to the (T, N) values of T periods in a row.
@@ -80,11 +86,10 @@ class Derivation:
 
     def terms(self, values: Floats, recall: Recall) -> tuple[Floats, Recall]:
         """The (T, N, K) terms, and the recall with the baseline as it is after them."""
-        if self.ratio:
-            values = np.where(values > 0, values, np.nan)
+        values = np.where((values > 0) | np.logical_not(self._logs), values, np.nan)
         reference = self.normal
         if self.baseline:
-            far = (self._term(values, self.normal) > self.farthest) & ~recall.accepted[:, None]
+            far = (self.term(values, self.normal) > self.farthest) & ~recall.accepted[:, None]
             usable = ~np.isnan(values) & ~far
             learnt = usable & (recall.count + usable.cumsum(axis=0) <= self.baseline)
             counts = np.concatenate([recall.count[None], learnt]).cumsum(axis=0)
@@ -93,14 +98,11 @@ class Derivation:
             reference = self._reference(counts[:-1], totals[:-1])
             refused = far[-1:].any(axis=0) & (counts[-1] < self.baseline)
             recall = replace(recall, count=counts[-1], total=totals[-1], refused=refused)
-        return self._term(values, reference), recall
+        return self.term(values, reference), recall
 
     def reading_at(self, index: float) -> Floats:
         """(K,) each input's reading whose term against `normal` is that index."""
-        change = np.clip(index * self.scale, -LARGEST_VALUE, LARGEST_VALUE)
-        if self.ratio:
-            return self.normal * np.exp(np.clip(change, -LARGEST_EXPONENT, LARGEST_EXPONENT))
-        return self.normal + change
+        return self._moved(self.normal, np.clip(index * self.scale, -LARGEST_VALUE, LARGEST_VALUE))
 
     def readings_for(self, wanted: Floats, recall: Recall) -> Floats:
         """The (N, K) readings that give N machines the `wanted` values in their next period."""
@@ -108,7 +110,7 @@ class Derivation:
         last = np.where(np.isnan(recall.smoothed), index, recall.smoothed)
         change = ((index - self.smoothing * last) / (1 - self.smoothing))[:, None] * self.scale
         reference = self._reference(recall.count, recall.total)
-        return reference * np.exp(change) if self.ratio else reference + change
+        return self._moved(reference, change)
 
     def recall(self, notes: Sequence[Mapping[str, Any]]) -> Recall:
         """Read back what `notes` gave for each machine. An empty note is a new machine."""
@@ -138,8 +140,12 @@ class Derivation:
                 notes[machine][ACCEPTED] = True
         return notes
 
-    def _term(self, values: Floats, reference: Floats) -> Floats:
-        return (np.log(values / reference) if self.ratio else values - reference) / self.scale
+    def term(self, values: Floats, reference: Floats) -> Floats:
+        return np.where(self._logs, np.log(values / reference), values - reference) / self.scale
+
+    def _moved(self, reference: Floats, change: Floats) -> Floats:
+        factor = np.exp(np.clip(change, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+        return np.where(self._logs, reference * factor, reference + change)
 
     def _reference(self, count: Floats, total: Floats) -> Floats:
         mean = (total + self.prior * self.normal) / np.maximum(count + self.prior, 1)

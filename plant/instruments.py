@@ -1,7 +1,7 @@
 """A checked model file's monitors, compiled to sensors, monitors and likelihoods."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +9,15 @@ import numpy as np
 from plant.arrays import Floats, frozen
 from plant.derived import Derivation, fleet_prior
 from plant.errors import index_of
+from plant.formats.times import parse_duration, parse_period
+from plant.healthy import Healthy, both_limits, usual_figures
 from plant.limits import extreme_limit, far_beyond, stated_limits
 from plant.monitors import Factor, Instruments, Monitor, Sensor
 from plant.schema.model import ModelFile
 from plant.schema.monitors import MonitorSection, SensorSection
+
+_LEARN = 14
+"""By default a machine's own level is learnt from so many windows."""
 
 
 def instruments_of(file: ModelFile) -> Instruments:
@@ -31,7 +36,62 @@ def instruments_of(file: ModelFile) -> Instruments:
         monitor = Monitor(name, section.unit, tuple(section.thresholds), None, sign)
         monitors.append(monitor := replace(monitor, derivation=_derivation(section, monitor)))
         sensors += _sensors_of(monitor, section, table)
-    return Instruments(len(file.states), sensors, monitors, factors)
+    period = parse_period(file.period)
+    window = max(round(parse_duration(file.window or "0") / period), 1)
+    sensors = _with_own_levels(file, sensors, monitors, window * period)
+    return Instruments(len(file.states), sensors, monitors, factors, window)
+
+
+def _with_own_levels(
+    file: ModelFile, sensors: list[Sensor], monitors: list[Monitor], window: int
+) -> list[Sensor]:
+    """The sensors with what each needs to learn a machine's own level, and then their loads."""
+    known = {sensor.name.casefold(): sensor for sensor in sensors}
+    for monitor in monitors:
+        table = file.monitors[monitor.name]
+        sections: Mapping[str, SensorSection] = table.inputs or {monitor.name: table}
+        for name, section in sections.items():
+            if section.load is None and section.learn is None:
+                continue
+            load = (
+                section.load
+                and known.setdefault(
+                    section.load.casefold(), Sensor(section.load, "", "mean", is_load=True)
+                ).name
+            )
+            sensor = known[name.casefold()]
+            own = _healthy(sensor, section, monitor, load, window)
+            known[name.casefold()] = replace(sensor, healthy=own)
+    return list(known.values())
+
+
+def _healthy(
+    sensor: Sensor, section: SensorSection, monitor: Monitor, load: str | None, window: int
+) -> Healthy:
+    """A sensor without stated limits is judged by the extreme one that it has in their place."""
+    sign = sensor.limits[0].sign if sensor.limits else monitor.sign
+    alarm, trip = section.alarm, section.trip
+    if alarm is None and trip is None:
+        far = sensor.limits[0].level if sensor.limits else monitor.thresholds[::sign][-1]
+        trip = far if monitor.derivation else monitor.thresholds[::sign][-1]
+    alarm, trip = both_limits(sensor.name, sensor.unit, alarm, trip, sign < 0)
+    proportional = section.proportional if min(alarm, trip, section.normal or 1) > 0 else False
+    figures = dict(usual_figures(sensor.name, sensor.unit, alarm, trip, proportional))
+    if (
+        monitor.derivation is None
+        and sign * (figures["normal"] - (best := monitor.thresholds[::sign][0])) >= 0
+    ):
+        # The normal machine must read the monitor's best level.
+        wander = figures["wander"]
+        figures["normal"] = (
+            best * math.exp(-sign * wander)
+            if figures["proportional"] and best > 0
+            else best - sign * wander
+        )
+    figures |= section.model_dump(include=set(figures) - {"proportional"}, exclude_defaults=True)
+    figures["proportional"] = figures["proportional"] and figures["normal"] > 0
+    learn = _LEARN if section.learn is None else max(parse_duration(section.learn) // window, 1)
+    return Healthy(**figures, load=load, learn=learn, sign=sign, ceilings=(alarm, section.trip))
 
 
 def _factors(file: ModelFile, sections: dict[str, MonitorSection]) -> list[Factor]:
@@ -73,7 +133,7 @@ def _derivation(section: MonitorSection, monitor: Monitor) -> Derivation | None:
     # Where the fleet's spread is not given, a baseline may not hide the monitor's worst level.
     worst = _index_range(section, monitor.sign)[1]
     unstated = worst if monitor.sign > 0 and worst > 0 else math.inf
-    return Derivation(
+    derivation = Derivation(
         inputs=tuple(section.inputs),
         normal=frozen([each.normal for each in inputs]),
         scale=scale,
@@ -84,6 +144,14 @@ def _derivation(section: MonitorSection, monitor: Monitor) -> Derivation | None:
         smoothing=section.smoothing,
         prior=prior,
         farthest=np.where(np.isinf(spread), unstated, farthest),
+        proportional=np.array([bool(each.proportional) for each in inputs]),
+    )
+    # Nor is a reading past its alarm limit a healthy one.
+    alarms = np.array([np.nan if each.alarm is None else each.alarm for each in inputs])
+    with np.errstate(all="ignore"):
+        at_alarm = derivation.term(alarms, derivation.normal)
+    return replace(
+        derivation, farthest=np.fmin(derivation.farthest, np.where(at_alarm > 0, at_alarm, np.nan))
     )
 
 
@@ -99,7 +167,10 @@ def _sensors_of(monitor: Monitor, section: MonitorSection, table: Floats) -> Ite
     indices = ((best + worst) / 2, worst, worst + ((worst - best) / 2 or worst or sign))
     readings = np.column_stack([derivation.reading_at(index) for index in indices]).tolist()
     for (name, each), (troubling, last, far) in zip(section.inputs.items(), readings, strict=True):
-        yield _sensor(name, each, sign if each.scale > 0 else -sign, (troubling, last, far))
+        sensor = _sensor(name, each, sign if each.scale > 0 else -sign, (troubling, last, far))
+        in_logs = derivation.ratio or bool(each.proportional)
+        rises = each.scale * sign > 0 and each.aggregate not in ("rms", "max")
+        yield replace(sensor, positive=in_logs and rises)
 
 
 def _sensor(

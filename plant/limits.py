@@ -7,6 +7,7 @@ from typing import NamedTuple
 ALARM, TRIP, EXTREME = "alarm", "trip", "extreme"
 """An extreme limit stands in for the others: it lies far beyond every level that a model knows."""
 IN_A_ROW = 3
+PASSED = -1
 _OF_THE_GAP, _OF_THE_LIMIT = 0.2, 0.05
 """The default dead band: a share of the way from alarm to trip, or of a limit that stands alone."""
 
@@ -27,17 +28,26 @@ class Limit(NamedTuple):
     def well_inside(self, value: float) -> bool:
         return self.sign * (self.level - value) > self.dead_band
 
-    def follow(self, values: Iterable[float], run: int) -> tuple[int | None, int]:
-        """The index of the last reading with which the limit stood passed, and the run after all.
+    def step(self, value: float, run: int, enough: bool = False) -> int:
+        """The run after one more reading, which with `enough` decides alone.
 
-        A run is the number of readings in a row that lay beyond the limit.
+        From 0 up, a run counts the readings in a row beyond the limit. From PASSED down, the limit
+        stands passed, and it counts those in a row that are well inside again.
         """
-        last, sign, level = None, self.sign, self.level
+        needed = 1 if enough else self.in_a_row
+        if run >= 0:
+            return 0 if not self.beyond(value) else run + 1 if run + 1 < needed else PASSED
+        return PASSED if not self.well_inside(value) else run - 1 if -run < needed else 0
+
+    def follow(
+        self, values: Iterable[float], run: int, enough: bool = False
+    ) -> tuple[int | None, int]:
+        """The index of the last reading that kept the limit passed, and the run after them all."""
+        last = None
         for index, value in enumerate(values):
-            run = run + 1 if sign * (value - level) >= 0 else 0
-            if run >= self.in_a_row:
+            if (run := self.step(value, run, enough)) == PASSED:
                 last = index
-        return last, min(run, self.in_a_row)
+        return last, run
 
     def passed_by(self, values: Sequence[float]) -> bool:
         """Whether one period's readings pass it. If they are too few for a run, all must."""

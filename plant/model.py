@@ -8,9 +8,10 @@ import numpy as np
 
 from plant.arrays import Floats, Ints, frozen
 from plant.errors import index_of
-from plant.formats.times import parse_period
+from plant.formats.times import parse_duration, parse_period
 from plant.instruments import instruments_of
 from plant.monitors import Instruments
+from plant.ordering import Ordering
 from plant.pomdp import Pomdp
 from plant.rewards import RewardParts, reward_parts
 from plant.schema.model import STANDARD_ACTIONS, ModelFile
@@ -18,16 +19,22 @@ from plant.schema.model import STANDARD_ACTIONS, ModelFile
 KEEP, REGULAR, OVERHAUL, REPLACE = STANDARD_ACTIONS
 FAILURE = "failure"
 """What a report gives as its action to say that the machine broke down."""
+NORMAL = "normal"
+"""What a report gives to say that the present readings are normal, if no action is so named."""
 
 
 @dataclass(frozen=True, eq=False)
 class Action:
-    """Something that can be done for one period. `transition` is (S, S)."""
+    """Something that can be done for one period. `transition` is (S, S).
+
+    `lead_time` is from ordering it to the earliest that it can be done, in microseconds.
+    """
 
     name: str
     transition: Floats
     produces: bool
     reveals_state: bool
+    lead_time: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,13 +127,28 @@ class Model:
     def pomdp(self) -> Pomdp:
         """An action that reveals the state emits its index; any other, a combination of levels.
 
-        The failed state emits one further observation, which no other state does.
+        The failed state emits one further observation, which no other state does. Work is done the
+        moment it is chosen, and monitors that speak once in N periods do so with the chance 1 / N.
         """
+        return self._pomdp(self.instruments.window)
+
+    def _pomdp(self, window: int) -> Pomdp:
         gamma = self.instruments.likelihood(self.instruments.combinations()).T
+        if window > 1:
+            gamma = np.pad(gamma / window, ((0, 0), (0, 1)), constant_values=1 - 1 / window)
+        unread = np.ones((len(self.states), 1))
         if self.failure is not None:
             gamma = np.pad(gamma, ((0, 0), (0, 1)))
             gamma[self.failure] = np.arange(gamma.shape[1]) == gamma.shape[1] - 1
-        tables = [np.eye(len(self.states)) if a.reveals_state else gamma for a in self.actions]
+            unread = np.eye(2)[(np.arange(len(self.states)) == self.failure).astype(int)]
+        tables = [
+            np.eye(len(self.states))
+            if a.reveals_state
+            else gamma
+            if self.reads_during(a.name)
+            else unread
+            for a in self.actions
+        ]
         width = max(table.shape[1] for table in tables)
         return Pomdp(
             states=self.states,
@@ -134,14 +156,54 @@ class Model:
             observations=tuple(str(index) for index in range(width)),
             transition=np.array([action.transition for action in self.actions]),
             observation=np.array([np.pad(t, ((0, 0), (0, width - t.shape[1]))) for t in tables]),
-            reward=self.rewards.profit,
+            reward=self.rewards.profit - self.rewards.neglect,
             discount=self.discount,
             start=self.initial_belief,
+        )
+
+    @cached_property
+    def leads(self) -> tuple[int, ...]:
+        """Each action's lead time in whole periods, rounded up."""
+        return tuple(-(-action.lead_time // self.period) for action in self.actions)
+
+    @cached_property
+    def ordering(self) -> Ordering | None:
+        """What is solved in place of `pomdp`, given lead times or windows of several periods."""
+        window = self.instruments.window
+        if window == 1 and not any(self.leads):
+            return None
+        return Ordering(
+            self._pomdp(1), self.rewards.profit, self.keep, self.failure, self.leads, window
+        )
+
+    def mends(self, action: str) -> bool:
+        """Whether the action can leave a machine better than running does, unlike an inspection."""
+        transition, keep = (self.actions[self.action_index(a)].transition for a in (action, KEEP))
+        return bool((np.tril(transition, -1).sum(axis=1) > np.tril(keep, -1).sum(axis=1)).any())
+
+    def reads_during(self, action: str) -> bool:
+        """Whether the readings of a period in which this was done are evidence."""
+        if action == KEEP:
+            return True
+        return not (
+            self.actions[self.action_index(action)].reveals_state or self.instruments.averages
         )
 
 
 def pomdp_of(source: Model | Pomdp) -> Pomdp:
     return source.pomdp if isinstance(source, Model) else source
+
+
+def ordering_of(source: Model | Pomdp) -> Pomdp:
+    """The POMDP that is solved. It may have one more state, which is never believed."""
+    ordering = source.ordering if isinstance(source, Model) else None
+    return pomdp_of(source) if ordering is None else ordering.pomdp
+
+
+def padded(rows: Floats, pomdp: Pomdp) -> Floats:
+    """Beliefs or vectors over a model's states, with a 0 for any more that this POMDP has."""
+    more = len(pomdp.states) - rows.shape[-1]
+    return np.concatenate([rows, np.zeros((*rows.shape[:-1], more))], axis=-1) if more else rows
 
 
 def build(file: ModelFile) -> Model:
@@ -172,4 +234,6 @@ def _action(name: str, file: ModelFile) -> Action:
         transition = identity[[0] * len(identity)]
     elif transition is None:  # an inspection mends nothing: the machine wears if it runs
         transition = file.actions[KEEP].transition if produces else identity
-    return Action(name, frozen(transition), produces, reveals_state)
+    return Action(
+        name, frozen(transition), produces, reveals_state, parse_duration(section.lead_time or "0")
+    )

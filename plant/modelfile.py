@@ -4,9 +4,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from plant.formats.documents import read_toml, validate
+from plant.datasheet.compiler import compiled
+from plant.datasheet.schema import Datasheet, matrix_faults
+from plant.formats.documents import DocumentError, read_toml, validate
 from plant.formats.files import MEGABYTE
 from plant.model import Model, build
+from plant.schema.fields import folded
 from plant.schema.model import ModelFile, context_for
 
 LARGEST_FILE = 16 * MEGABYTE
@@ -23,7 +26,14 @@ def parse_model(
     folder: Path | None = None,
     notes: list[str] | None = None,
 ) -> Model:
-    """Check a model document. Matrices may name CSV files only if `folder` is given."""
+    """Check a model document, of matrices or of a datasheet.
+
+    Matrices may name CSV files only if `folder` is given.
+    """
+    if "reliability" in folded(document):
+        if faults := matrix_faults(document):
+            raise DocumentError(source, faults)
+        document = compiled(validate(Datasheet, document, source), source)
     context = context_for(document, folder)
     model = build(validate(ModelFile, document, source, context))
     if notes is not None and context.rescaled:

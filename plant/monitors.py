@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from plant import windows
 from plant.arrays import Floats, Ints
-from plant.derived import ABNORMAL, Derivation
+from plant.derived import ABNORMAL, ACCEPTED, Derivation
+from plant.healthy import Healthy
 from plant.limits import TRIP, Limit
 
 SILENT = -1
@@ -43,6 +45,9 @@ class Sensor:
 
     A reading outside the `valid` range is a fault of the sensor, and is passed over.
     From `troubling` upwards a reading is no longer that of a sound machine at rest.
+    With `healthy`, each machine's readings are compared with its own level. A sensor that `is_load`
+    does nothing but explain the levels of others. One that is `positive` is taken in
+    logarithms, so that 0 comes from a dead sensor or a standing machine.
     """
 
     name: str
@@ -51,6 +56,9 @@ class Sensor:
     valid: tuple[float, float] | None = None
     limits: tuple[Limit, ...] = ()
     troubling: float = math.inf
+    healthy: Healthy | None = None
+    is_load: bool = False
+    positive: bool = False
 
     def believed(self, readings: Sequence[float]) -> Sequence[float]:
         if self.valid is None:
@@ -88,10 +96,19 @@ class Monitor:
         return bisect_right(self.thresholds, value)
 
 
-def unsmoothed(memory: Memory) -> Memory:
-    """A memory with its baselines but no smoothed values, which a repair makes stale."""
-    kept = {name: note for name, note in memory.items() if "baseline" in note}
-    return {name: {k: v for k, v in note.items() if k != "smoothed"} for name, note in kept.items()}
+def after_work(memory: Memory, replaced: bool) -> Memory:
+    """Work makes smoothed values stale, and a replacement derived monitors' baselines too."""
+    kept = {name: note for name, note in memory.items() if "baseline" in note and not replaced}
+    after = {
+        name: {k: v for k, v in note.items() if k != "smoothed"} for name, note in kept.items()
+    }
+    own = windows.after_work(own_note(memory), replaced)
+    return {**after, windows.OWN: own} if own else after
+
+
+def own_note(memory: Memory) -> windows.Note:
+    note: windows.Note = memory.get(windows.OWN, {})
+    return note
 
 
 def abnormal_sensors(memory: Memory) -> list[str]:
@@ -127,7 +144,10 @@ class Factor:
 
 
 class Instruments:
-    """A machine's sensors, its monitors, and what their levels say about its state (Gamma)."""
+    """A machine's sensors, its monitors, and what their levels say about its state (Gamma).
+
+    The monitors speak once in `window` periods.
+    """
 
     def __init__(
         self,
@@ -135,7 +155,12 @@ class Instruments:
         sensors: Sequence[Sensor],
         monitors: Sequence[Monitor],
         factors: Sequence[Factor],
+        window: int = 1,
     ) -> None:
+        self.window = window
+        self.healthy = {sensor.name: sensor.healthy for sensor in sensors if sensor.healthy}
+        self.averages = window > 1 or bool(self.healthy)
+        """Whether periods pass through windows, which leave out a period that had work in it."""
         self.sensors = tuple(sensors)
         self.monitors = tuple(monitors)
         self.factors = tuple(factors)
@@ -162,15 +187,18 @@ class Instruments:
         """`measure` for many machines at once."""
         measured: list[dict[str, Measurement]] = [{} for _ in readings]
         after: list[dict[str, Any]] = [{} for _ in readings]
+        reduced = {sensor.name: self._reduce(sensor.name, readings) for sensor in self.sensors}
+        if self.averages:
+            self._take_windows(reduced, memory, after)
         for monitor in self.monitors:
             name, derivation = monitor.name, monitor.derivation
             if derivation is None:
-                values, counts = self._reduce(name, readings)
+                values, counts = reduced[name]
             else:
-                reduced = np.array([self._reduce(each, readings) for each in derivation.inputs])
+                inputs = np.array([reduced[each] for each in derivation.inputs])
                 recall = derivation.recall([known.get(name, {}) for known in memory])
-                index, recall = derivation.follow(reduced[:, 0].T[None].copy(), recall)
-                values, counts = index[0].tolist(), reduced[:, 1].sum(axis=0).astype(int).tolist()
+                index, recall = derivation.follow(inputs[:, 0].T[None].copy(), recall)
+                values, counts = index[0].tolist(), inputs[:, 1].sum(axis=0).astype(int).tolist()
                 for known, note in zip(after, derivation.notes(recall), strict=True):
                     if note:
                         known[name] = note
@@ -178,6 +206,27 @@ class Instruments:
                 if not math.isnan(value):
                     spoken[name] = Measurement(value, monitor.level(value), count)
         return measured, list(after)
+
+    def _take_windows(
+        self,
+        reduced: dict[str, tuple[list[float], list[int]]],
+        memory: Sequence[Memory],
+        after: list[dict[str, Any]],
+    ) -> None:
+        """Put what each machine's window gives the monitors in place of the period's own values."""
+        columns = [(name, values) for name, (values, _) in reduced.items()]
+        for n, known in enumerate(memory):
+            heard = {name: value for name, values in columns if (value := values[n]) == value}
+            given, note = windows.take_period(heard, own_note(known), self.window, self.healthy)
+            for name, values in columns:
+                values[n] = given.get(name, math.nan)
+            if note:
+                after[n][windows.OWN] = note
+
+    def accepting(self) -> Memory:
+        """The memory of a machine whose crew has said that its present readings are normal."""
+        names = [m.name for m in self.monitors if m.derivation and m.derivation.baseline]
+        return {name: {ACCEPTED: True} for name in names + [windows.OWN] * bool(self.healthy)}
 
     def tripped(self, readings: Readings) -> list[str]:
         """The sensors whose readings of one period pass their trip limits."""
@@ -199,6 +248,7 @@ class Instruments:
         """One reading for each sensor, such that `measure` gives the monitors these `values`.
 
         It is exact up to rounding, so choose values clear of the thresholds. A ratio is above 0.
+        Where a machine is compared with itself, the best level stands for its healthy reading.
         """
         readings = {}
         for monitor in (monitor for monitor in self.monitors if monitor.name in values):
@@ -209,7 +259,14 @@ class Instruments:
                 recall = derivation.recall([memory.get(monitor.name, {})])
                 raw = derivation.readings_for(np.array([value]), recall)[0].tolist()
                 readings.update(zip(derivation.inputs, raw, strict=True))
-        return readings
+            is_best = monitor.level(value) == (0 if monitor.sign > 0 else monitor.levels - 1)
+            for name in derivation.inputs if derivation else (monitor.name,):
+                if (fleet := self.healthy.get(name)) is not None:
+                    known = windows.level_of(own_note(memory), name, fleet)
+                    readings[name] = fleet.reading_for(None if is_best else readings[name], known)
+        return readings | {
+            sensor.name: 1.0 for sensor in self.sensors if sensor.is_load and readings
+        }
 
     def levels(self, measured: Mapping[str, Measurement]) -> list[int]:
         """Each monitor's level, in the model's order."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plant.arrays import Floats
+from plant.formats.times import DAY, parse_period
 from plant.schema.model import EmissionSection, ModelFile
 
 
@@ -14,7 +15,7 @@ class RewardParts:
     """Every array is (A, S) and per period.
 
     Money: revenue, production, recall, maintenance (net of salvage), ghg_penalty, waste_penalty,
-    and failure (its cost times the chance that the period ends failed).
+    and failure (its cost times the chance of failing, and the downtime of a machine left failed).
     A penalty is negative where staying under the limit earns a credit.
     Amounts: units and defects in pieces, ghg and waste in tons.
     """
@@ -30,6 +31,8 @@ class RewardParts:
     defects: Floats
     ghg: Floats
     waste: Floats
+    neglect: Floats
+    """No one pays this. It is charged in solving, so that no policy leaves a machine failed."""
 
     @property
     def costs(self) -> dict[str, Floats]:
@@ -75,21 +78,18 @@ def reward_parts(file: ModelFile, produces: Sequence[bool], transition: Floats) 
         defects=defects,
         ghg=ghg_tons,
         waste=waste_tons,
+        neglect=np.zeros_like(units),
     )
     if file.failure is None:
         return parts
-    return replace(parts, failure=_failure(file.failure.cost, transition[:, :, -1], parts.profit))
-
-
-def _failure(cost: float, chance: Floats, profit: Floats) -> Floats:
-    """A period spent waiting, failed, costs the failure again and as much as mending would.
-
-    So waiting is worse than mending at every horizon, however small the failure's own cost.
-    """
-    charge = cost * chance
+    chance = transition[:, :, -1]
     waits = chance[:, -1] == 1
-    charge[waits, -1] += np.maximum(profit[waits, -1] - profit[~waits, -1].max(), 0)
-    return charge
+    failure, neglect = file.failure.cost * chance, np.zeros_like(chance)
+    failure[waits, -1] = file.failure.downtime * parse_period(file.period) / DAY
+    # Waiting must be worse than mending at every horizon, however small the failure's own cost.
+    saved = np.maximum(parts.profit[waits, -1] - parts.profit[~waits, -1].max(), 0)
+    neglect[waits, -1] = file.failure.cost + saved
+    return replace(parts, failure=failure, neglect=neglect)
 
 
 def _penalty(tons: Floats, emission: EmissionSection) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 
 from plant.arrays import Bools, Floats, Ints
 from plant.errors import InputError
-from plant.model import Model, pomdp_of
+from plant.model import Model, ordering_of, padded, pomdp_of
 from plant.pomdp import Pomdp
 from policies.lookahead import Lookahead
 from policies.solution import Solution
@@ -31,6 +31,11 @@ class Policy:
     @property
     def pomdp(self) -> Pomdp:
         return pomdp_of(self.source)
+
+    @property
+    def ordering(self) -> Pomdp:
+        """The POMDP that was solved, in which work waits for its lead time."""
+        return ordering_of(self.source)
 
     @property
     def model(self) -> Model:
@@ -79,8 +84,8 @@ class Policy:
         if stage not in self._lookaheads:
             nothing = np.zeros((1, len(self.pomdp.states)))
             future = self.solution.stages[stage].vectors if stage >= 0 else nothing
-            self._lookaheads[stage] = Lookahead(self.pomdp, future)
-        return self._lookaheads[stage].values(beliefs)
+            self._lookaheads[stage] = Lookahead(self.ordering, padded(future, self.ordering))
+        return self._lookaheads[stage].values(padded(beliefs, self.ordering))
 
 
 def barred_by_trips(model: Model, tripped: Bools) -> Bools:

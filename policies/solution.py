@@ -1,8 +1,8 @@
 """What a solver hands back: alpha vectors, and how they were obtained."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from plant.arrays import Floats, Ints
+from plant.arrays import Floats, Ints, frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,3 +37,9 @@ class Solution:
     stages: tuple[Stage, ...]
     horizon: int | None
     provenance: Provenance
+
+    def over(self, states: int) -> "Solution":
+        """Without any further states, which were only a means of solving."""
+        stages = tuple(Stage(frozen(s.vectors[:, :states]), s.actions) for s in self.stages)
+        belief = self.provenance.belief[:states]
+        return Solution(stages, self.horizon, replace(self.provenance, belief=belief))

@@ -8,7 +8,7 @@ from typing import Any
 
 from agent.core.raw import BLOCK
 from agent.storage import blocks
-from agent.storage.chain import ALERT, DECISION, REPORT, Record
+from agent.storage.chain import ALERT, DECISION, ORDER, REPORT, Record
 from agent.storage.database import Database
 from plant.formats.times import format_time
 
@@ -58,7 +58,7 @@ class Selection:
 
 
 def records(database: Database, kind: str, selection: Selection) -> Iterator[Record]:
-    assert kind in (ALERT, DECISION, REPORT)
+    assert kind in (ALERT, DECISION, ORDER, REPORT)
     source = f"SELECT * FROM records WHERE kind = '{kind}'"
     return map(Record._make, selection.rows(database, source, "machine", "time", "seq"))
 
@@ -72,6 +72,12 @@ def decisions(database: Database, selection: Selection, full: bool = False) -> I
 
 def reports(database: Database, selection: Selection) -> Iterator[Json]:
     for record in records(database, REPORT, selection):
+        yield {"record": record.seq} | record.parsed()[0]
+
+
+def orders(database: Database, selection: Selection) -> Iterator[Json]:
+    """Each work order, every time that it changed."""
+    for record in records(database, ORDER, selection):
         yield {"record": record.seq} | record.parsed()[0]
 
 

@@ -7,17 +7,18 @@ from typing import Any
 import orjson
 
 from agent.audit import first_rules
+from agent.core import orders
 from agent.core.aggregates import Span
+from agent.core.cases import Case, Standing
 from agent.core.decisions import (
-    Case,
     Decision,
-    Standing,
     decide,
     new_machine,
-    period_of,
+    order_moment,
     standing_after,
     stored_evidence,
     stored_work,
+    tripped_in,
 )
 from agent.core.evidence import Evidence, summarise
 from agent.core.raw import Raw, block_digest, fingerprint, tally_of
@@ -64,9 +65,21 @@ def rebuild(
     if work != reported if told else (work.reports or not unreported):
         raise MismatchError(record.seq, "the action done is not what the reports say")
     left, revision = inputs["periods_left"], inputs["revision"]
-    return Case(
-        name, start, record.time, before, evidence, work, left, revision, inputs.get("remarks", {})
-    )
+    if revision and (latest := chain.record(database, record.previous or 0)) is not None:
+        before = before._replace(orders=standing_after(latest.seq, *latest.parsed()).orders)
+    more = (inputs.get("remarks", {}), inputs.get("at"), bool(record.publish))
+    case = Case(name, start, record.time, before, evidence, work, left, revision, *more)
+    if rules > 1:
+        _check_orders(record, stored, model, case)
+    return case
+
+
+def _check_orders(record: chain.Record, stored: Decision, model: Model, case: Case) -> None:
+    """From the stored advice, which is checked apart, as a tie may fall otherwise here."""
+    (body, inputs), kept = stored, stored.inputs["carried"].get("orders", {})
+    book, changes = orders.follow(model, case.before.orders, order_moment(case, body))
+    if (book, changes) != (kept, inputs.get("orders", [])) or (case.at or case.end) < case.end:
+        raise MismatchError(record.seq, "its work orders do not follow from its advice")
 
 
 def _evidence(
@@ -118,7 +131,7 @@ def differences(
     again = decide(policy, [case for _, _, case in pending], stuck_after=1)
     monitors = [monitor.name for monitor in policy.model.instruments.monitors]
     for (seq, stored, case), decision in zip(pending, again, strict=True):
-        tripped = bool(period_of(case.evidence, case.work, case.remarks).tripped)
+        tripped = bool(tripped_in(case))
         if detail := _difference(stored, decision, monitors, tripped):
             yield MismatchError(seq, detail)
 
@@ -135,6 +148,8 @@ def _difference(
             return f"{key} is {stored.body[key]}, but its inputs give {found[key]}"
     if not _close(stored.inputs["carried"]["memory"], again.inputs["carried"]["memory"]):
         return "what its monitors remember does not follow from its inputs"
+    if stored.inputs["carried"].get("worked") != again.inputs["carried"].get("worked"):
+        return "the time of its last work does not follow from its inputs"
     values, advised = again.body["values"], stored.body["action"]
     slack = TOLERANCE * max(map(abs, values.values()))
     allowed = values if again.body["action"] == KEEP or not tripped else values | {KEEP: -math.inf}

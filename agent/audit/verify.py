@@ -4,6 +4,7 @@ import hashlib
 import re
 import struct
 import zlib
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,8 @@ import orjson
 from agent.audit.first_rules import as_it_decided
 from agent.audit.recompute import MismatchError, differences, rebuild
 from agent.core.alerts import Watch
-from agent.core.decisions import RULES, Case, Decision
+from agent.core.cases import Case
+from agent.core.decisions import RULES, Decision
 from agent.storage import chain
 from agent.storage.chain import Head, Record
 from agent.storage.database import Database
@@ -90,6 +92,8 @@ class _Check:
         self._pending: dict[tuple[str, int], list[tuple[int, Decision, Case]]] = {}
         self._latest: dict[str | None, tuple[int, int]] = {}
         self._cutoff = self._recorded_cutoff = 0
+        self._ordered: deque[Any] = deque()
+        self._orders: dict[str | None, str] = {}
         self._rules = 1
         self.head = Head()
         self.decisions = 0
@@ -111,15 +115,21 @@ class _Check:
         elif record.kind == chain.RELEASE:
             self._latest.pop(record.machine, None)
             self._alerts.pop(record.machine, None)
+            self._orders.pop(record.machine, None)
+        elif record.kind == chain.ORDER:
+            if not self._ordered or self._ordered.popleft() != record.parsed()[0]:
+                raise MismatchError(record.seq, "no decision made this order")
+            self._orders[record.machine] = record.body
         elif record.kind == chain.ALERT:
             self._alert_record(record)
         elif record.kind in (chain.DECISION, chain.START):
             if record.previous != self._latest.get(record.machine, (None,))[0]:
                 raise MismatchError(record.seq, "it is not linked to the machine's latest record")
             self._latest[record.machine] = (record.seq, record.time)
+            stored = Decision(*record.parsed())
+            self._ordered += stored.inputs.get("orders", ())
         if record.kind == chain.DECISION:
             self.decisions += 1
-            stored = Decision(*record.parsed())
             key = (stored.body["policy"], stored.inputs.get("rules", 1))
             if not self._rules <= key[1] <= RULES:
                 raise MismatchError(record.seq, f"its rules, {key[1]}, are not those of its time")
@@ -150,6 +160,8 @@ class _Check:
         stored = {name: (last, start) for name, last, start in self._database.execute(query)}
         for name, _ in stored.items() ^ self._latest.items():
             raise MismatchError(None, f"the stored state of {name!r} is not its latest record")
+        if self._ordered or dict(self._database.execute("SELECT * FROM orders")) != self._orders:
+            raise MismatchError(None, "the stored orders are not those that the decisions made")
         query = "SELECT name, state, alerts FROM machines LEFT JOIN watches ON machine = id"
         for name, state, message in self._database.execute(query):
             held = Watch(name, 0, 0, state and orjson.loads(state)).standing()

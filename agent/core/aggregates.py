@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +19,30 @@ MEDIAN_DIGITS = 4
 """The median of BLOCK readings or more is taken over values with so many significant digits."""
 
 Tail = Sequence[Any]
-"""What a sensor carries into its next period: its last reading's time and value, and by kind of
-limit the run of readings beyond it."""
+"""What a sensor carries into its next period: its last reading's time and value, by kind of
+limit its run (see `Limit.step`), how many readings it gave, and when the last was renewed."""
+RENEWED = "/renewed"
+"""After a sensor's name, this names its heartbeats. The value of each is the time it repeats."""
 
 
 class Span(NamedTuple):
     start: int
     end: int
+
+
+class Hold(NamedTuple):
+    """A value holds for `length` after its own time, or after its latest heartbeat."""
+
+    length: int
+    heartbeats: Raw
+
+    def renewals(self) -> dict[float, int]:
+        times, repeated, blocks = self.heartbeats
+        beats = [
+            *zip(times, repeated, strict=True),
+            *((b.tally.last, b.tally.latest) for b in blocks),
+        ]
+        return {time: arrival for arrival, time in sorted(beats)}
 
 
 class Aggregate(NamedTuple):
@@ -42,7 +59,7 @@ def long_enough(period: int) -> int:
 
 
 def aggregate(
-    sensor: Sensor, raw: Raw, span: Span, stops: Stops | None, tail: Tail | None, hold: int | None
+    sensor: Sensor, raw: Raw, span: Span, stops: Stops | None, tail: Tail | None, hold: Hold | None
 ) -> Aggregate:
     """Only readings of a running machine count. `hold` is how long each of them holds."""
     if raw.blocks or len(raw.times) >= BLOCK:
@@ -54,69 +71,116 @@ def aggregate(
         counted = [index for index, time in enumerate(times) if stops.runs_at(time)]
         times, values = [times[i] for i in counted], [values[i] for i in counted]
     if not times:
-        return Aggregate(None, {}, tail)
+        return _unheard(tail)
     low, high = min(values), max(values)
     value = sensor.reduce(values[:1] if low == high else values)
-    passed: dict[str, list[float]] = {}
-    runs: dict[str, int] = {}
-    for limit in sensor.limits:
-        if limit.beyond(high if limit.sign > 0 else low):
-            # A sensor that reports once a period cannot be asked for three readings.
-            alone = tail is None or 2 * (times[0] - tail[0]) >= span.end - span.start
-            enough = limit.beyond(low if limit.sign > 0 else high) and (alone or len(times) > 1)
-            run = limit.in_a_row if enough and len(times) < IN_A_ROW else _run(tail, limit)
-            runs[limit.kind] = _follow(limit, times, values, run, passed)
+    limits = _Limits(sensor, tail, low, high)
+    if limits.watched:
+        for limit in limits.watched:
+            if len(times) >= IN_A_ROW:
+                limits.follow(limit, times, values)
+                continue
+            both = len(times) == 2 and limit.beyond(low) and limit.beyond(high)
+            for time, each, alone in zip(times, values, _alone(times, tail, span), strict=True):
+                limits.follow(limit, [time], [each], alone or both)
     heard = {"value": value, "count": len(values), "constant": low == high}
-    return Aggregate(heard, passed, [times[-1], values[-1], runs])
+    return limits.outcome(heard, times[-1], values[-1])
 
 
-def _run(tail: Tail | None, limit: Limit) -> int:
-    run: int = 0 if tail is None else tail[2].get(limit.kind, 0)
-    return run
+def _alone(times: Sequence[int], tail: Tail | None, span: Span) -> list[bool]:
+    """Which of a period's one or two readings are of a sensor that reports once a period or less.
+
+    Such a sensor cannot be asked for three. The watch, which cannot see the whole period, takes
+    fewer readings to be alone than this does, and leaves the rest to it.
+    """
+    if tail is not None and tail[3] >= IN_A_ROW:
+        return [False] * len(times)
+    apart = [
+        2 * (b - a) >= span.end - span.start for a, b in pairwise([tail[0] if tail else 0, *times])
+    ]
+    return apart if tail else [apart[-1]] * len(times)
 
 
-def _follow(
-    limit: Limit,
-    times: Sequence[int],
-    values: Sequence[float],
-    run: int,
-    passed: dict[str, list[float]],
-) -> int:
-    last, run = limit.follow(values, run)
-    if last is not None:
-        passed[limit.kind] = [times[last], values[last]]
-    return run
+class _Limits:
+    """A sensor's limits through one period. Only those that are `watched` can change."""
+
+    __slots__ = ("_beyond", "_passed", "_runs", "_sensor", "watched")
+
+    def __init__(self, sensor: Sensor, tail: Tail | None, low: float, high: float) -> None:
+        before = tail[2] if tail else {}
+        self._sensor = sensor
+        self._runs: dict[str, int] = {}
+        self._passed: dict[str, list[float]] = {}
+        self._beyond: dict[str, int] = {}
+        self.watched = []
+        for limit in sensor.limits:
+            if limit.kind in before or limit.beyond(high if limit.sign > 0 else low):
+                self.watched.append(limit)
+                self._runs[limit.kind], self._beyond[limit.kind] = before.get(limit.kind, 0), 0
+
+    def follow(
+        self, limit: Limit, times: Sequence[int], values: Sequence[float], enough: bool = False
+    ) -> None:
+        last, self._runs[limit.kind] = limit.follow(values, self._runs[limit.kind], enough)
+        self._beyond[limit.kind] += sum(map(limit.beyond, values))
+        if last is not None:
+            self._passed[limit.kind] = [times[last], values[last]]
+
+    def outcome(
+        self, heard: dict[str, Any], time: int, value: float, renewed: int = 0
+    ) -> Aggregate:
+        """`time` and `value` are those of the last reading."""
+        passed = {}
+        for limit in self.watched:
+            if limit.kind in self._passed or self._runs[limit.kind] < 0:
+                passed[limit.kind] = self._passed.get(limit.kind, [time, value])
+            # Readings that keep dipping back make no run, but a period's average shows them.
+            elif (
+                self._sensor.aggregate in ("mean", "median", "rms")
+                and limit.beyond(heard["value"])
+                and self._beyond[limit.kind] >= limit.in_a_row
+            ):
+                passed[limit.kind] = [time, heard["value"]]
+        runs = {kind: run for kind, run in self._runs.items() if run} if self._runs else {}
+        return Aggregate(heard, passed, [time, value, runs, heard["count"], renewed])
+
+
+def _unheard(tail: Tail | None) -> Aggregate:
+    """Silence clears no limit: one that was passed stays so until readings say otherwise."""
+    standing = () if tail is None else (kind for kind, run in tail[2].items() if run < 0)
+    return Aggregate(None, {kind: list(tail[:2]) for kind in standing if tail}, tail)
 
 
 def _of_held(
-    sensor: Sensor, raw: Raw, span: Span, stops: Stops | None, tail: Tail | None, hold: int
+    sensor: Sensor, raw: Raw, span: Span, stops: Stops | None, tail: Tail | None, hold: Hold
 ) -> Aggregate:
     """Each value weighs as long as it held, since a sensor that reports on change says more of a
     minute's unrest than of a steady week."""
     readings = list(zip(raw.times, raw.values, strict=True))
     carried = [] if tail is None else [(tail[0], tail[1])]
+    renewals = ({tail[0]: tail[4]} if tail else {}) | hold.renewals()
     pieces, count = [], 0
     ends = [*raw.times, span.end][not carried :]
     for index, ((time, value), end) in enumerate(zip(carried + readings, ends, strict=True)):
-        first, last, new = max(time, span.start), min(end, time + hold), index >= len(carried)
+        first, new = max(time, span.start), index >= len(carried)
+        last = min(end, max(time, renewals.get(time, 0)) + hold.length)
         if (new or last > first) and (stops is None or 1 in stops.between(first, last - 1)):
             pieces.append((max(last - first, 1), max(last - 1, time), value, last - time, new))
             count += new
-    passed: dict[str, list[float]] = {}
-    runs = {limit.kind: _run(tail, limit) for limit in sensor.limits}
-    for limit in sensor.limits:
-        for _, last, value, stood, new in pieces:
-            enough = stood >= long_enough(span.end - span.start)
-            if enough or new:
-                run = limit.in_a_row if enough else runs[limit.kind]
-                runs[limit.kind] = _follow(limit, [last], [value], run, passed)
-    if readings:
-        tail = [*readings[-1], {kind: run for kind, run in runs.items() if run}]
+    if not carried + readings:
+        return _unheard(None)
+    newest = (carried + readings)[-1]
+    renewed = renewals.get(newest[0], 0)
     if not pieces:
-        return Aggregate(None, {}, tail)
+        return _unheard([*newest, tail[2] if tail else {}, 0, renewed])
     weights, values = [piece[0] for piece in pieces], [piece[2] for piece in pieces]
+    limits = _Limits(sensor, tail, min(values), max(values))
+    for limit in limits.watched:
+        for _, last, value, stood, new in pieces:
+            if (enough := stood >= long_enough(span.end - span.start)) or new:
+                limits.follow(limit, [last], [value], enough)
     heard = {"value": _weighted(sensor, values, weights), "count": count, "constant": False}
-    return Aggregate(heard, passed, tail)
+    return limits.outcome(heard, *newest, renewed)
 
 
 def _weighted(sensor: Sensor, values: Sequence[float], weights: Sequence[int]) -> float:
@@ -141,18 +205,16 @@ def _of_many(
 ) -> Aggregate:
     counted = [part for block in blocks if (part := _while_running(block, stops)) is not None]
     if not counted:
-        return Aggregate(None, {}, tail)
+        return _unheard(tail)
     counted.sort(key=lambda block: block.tally.first)
     tally = combined([block.tally for block in counted])
     value = _median(_counts(counted)) if sensor.aggregate == "median" else _of_tally(sensor, tally)
-    passed: dict[str, list[float]] = {}
-    reached = [k for k in sensor.limits if k.beyond(tally.high) or k.beyond(tally.low)]
-    runs = {limit.kind: _run(tail, limit) for limit in reached}
-    for times, values in _listed(counted if reached else []):
-        for limit in reached:
-            runs[limit.kind] = _follow(limit, times, values, runs[limit.kind], passed)
+    limits = _Limits(sensor, tail, tally.low, tally.high)
+    for times, values in _listed(counted if limits.watched else []):
+        for limit in limits.watched:
+            limits.follow(limit, times, values)
     heard = {"value": value, "count": tally.size, "constant": tally.low == tally.high}
-    return Aggregate(heard, dict(sorted(passed.items())), [tally.last, tally.latest, runs])
+    return limits.outcome(heard, tally.last, tally.latest)
 
 
 def _listed(blocks: list[Block]) -> Iterator[tuple[list[int], list[float]]]:

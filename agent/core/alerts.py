@@ -12,7 +12,7 @@ from agent.core.aggregates import long_enough
 from agent.core.flags import CLOCK
 from agent.core.stops import UNKNOWN_AGE
 from plant.formats.times import MINUTE, SECOND, format_time, parse_time, rough_duration
-from plant.limits import EXTREME, Limit
+from plant.limits import EXTREME, PASSED, Limit
 from plant.monitors import Sensor
 
 Alert = dict[str, Any]
@@ -33,7 +33,7 @@ class SensorWatch:
     """heard, pause, pauses  the last arrival, the longest recent pause between two, and how many
     time, value, seldom   the newest reading, and whether it came a period after the one before
     stamp                 the newest time that the device itself gave
-    runs                  by kind, the readings in a row that speak for raising or clearing it
+    runs                  by kind, a run of readings towards raising or clearing it
     covered               by kind, the time at which its last alert was cleared
     lag                   how late its readings seem, since which arrival, and for how many
     """
@@ -63,7 +63,7 @@ class Watch:
     """
 
     __slots__ = (
-        *("_due", "_period", "_signal", "_silent"),
+        *("_due", "_period", "last_signal", "_silent"),
         *("changed", "changes", "machine", "sensors", "since"),
     )
 
@@ -71,14 +71,14 @@ class Watch:
         state = state or {"sensors": {}, "signal": None, "silent": None}
         self.machine, self.since, self._period, self._due = machine, since, period, 0
         self.sensors = {name: SensorWatch(**each) for name, each in state["sensors"].items()}
-        self._signal: Sequence[int] | None = state["signal"]
+        self.last_signal: Sequence[int] | None = state["signal"]
         self._silent: Alert | None = state["silent"]
         self.changes: list[tuple[int, Alert, list[Alert]]] = []
         self.changed = False
 
     def state(self) -> dict[str, Any]:
         sensors = {n: {k: getattr(each, k) for k in _STORED} for n, each in self.sensors.items()}
-        return {"sensors": sensors, "signal": self._signal, "silent": self._silent}
+        return {"sensors": sensors, "signal": self.last_signal, "silent": self._silent}
 
     def standing(self) -> list[Alert]:
         alerts = [alert for each in self.sensors.values() for alert in each.alerts.values()]
@@ -99,13 +99,17 @@ class Watch:
 
     @property
     def stopped(self) -> bool:
-        return self._signal is not None and not self._signal[1] and self._signal[0] != UNKNOWN_AGE
+        return (
+            self.last_signal is not None
+            and not self.last_signal[1]
+            and self.last_signal[0] != UNKNOWN_AGE
+        )
 
     def signal(self, time: int, running: bool, arrival: int) -> None:
-        if self._signal is None or time >= self._signal[0]:
-            if self._signal is None or self._signal[1] != running:
+        if self.last_signal is None or time >= self.last_signal[0]:
+            if self.last_signal is None or self.last_signal[1] != running:
                 self.since, self.changed, self._due = arrival, True, 0
-            self._signal = [time, running]
+            self.last_signal = [time, running]
             if self.stopped:
                 self._speaks_again(arrival)
 
@@ -115,8 +119,8 @@ class Watch:
         if own.hold != hold:
             own.hold, self.changed = hold, True
         if arrival != own.heard:
-            self._hear(own, arrival)
-        if own.time is not None and time < own.time:
+            self.hear(own, arrival)
+        if own.time is not None and time < own.time <= arrival:  # a time yet to come bars none
             return
         seldom = own.time is None or time - own.time >= _SELDOM * self._period
         alone = seldom and own.seldom and own.time is not None
@@ -213,7 +217,8 @@ class Watch:
             for kind in own.alerts.keys() - known:
                 self._clear(own, kind, now)
 
-    def _hear(self, own: SensorWatch, arrival: int) -> None:
+    def hear(self, own: SensorWatch, arrival: int) -> None:
+        """Take a sign of life."""
         if own.heard is not None and (pause := arrival - own.heard) > 0:
             # An outage is no pace to expect, though a sensor that keeps to it is soon believed.
             longest = min(pause, 2 * self._patience(own)) if own.pauses >= _KNOWN_AFTER else pause
@@ -241,7 +246,8 @@ class Watch:
 
     def _deadlines(self, sensors: Sequence[Sensor]) -> Iterator[tuple[str, int]]:
         for sensor in sensors:
-            own = self.sensors.get(sensor.name)
+            if (own := self.sensors.get(sensor.name)) is None and sensor.is_load:
+                continue  # a machine of fixed speed need not send one
             yield sensor.name, max((own and own.heard) or 0, self.since) + self._patience(own)
 
     def _check_silence(self, deadlines: Mapping[str, int], now: int) -> None:
@@ -269,19 +275,17 @@ class Watch:
         assert own.time is not None
         assert own.value is not None
         stands = limit.kind in own.alerts
-        if limit.sign < 0 and self.stopped:  # pressure and flow fall when a machine stops
-            counts = False
-        else:
-            counts = limit.well_inside(own.value) if stands else limit.beyond(own.value)
-        run = own.runs.pop(limit.kind, 0)
-        if counts and (alone or run + 1 >= limit.in_a_row):
-            if stands:
-                self._clear(own, limit.kind, own.time)
-            else:
-                self._raise(sensor, own, limit, own.time, own.value)
-        elif counts:
-            own.runs[limit.kind], self._due = run + 1, 0
-        self.changed |= counts or run > 0
+        run = own.runs.pop(limit.kind, PASSED if stands else 0)
+        after = limit.step(own.value, run, alone)
+        if limit.sign < 0 and self.last_signal and not self.last_signal[1]:
+            after = PASSED if stands else 0  # pressure and flow fall when a machine stops
+        if after not in (0, PASSED):
+            own.runs[limit.kind], self._due = after, 0
+        elif stands and after == 0:
+            self._clear(own, limit.kind, own.time)
+        elif not stands and after == PASSED:
+            self._raise(sensor, own, limit, own.time, own.value)
+        self.changed |= after != run
 
     def _raise(
         self, sensor: Sensor, own: SensorWatch, limit: Limit, time: int, value: float

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from agent.core.aggregates import Aggregate, Span, Tail, aggregate
+from agent.core.aggregates import RENEWED, Aggregate, Hold, Span, Tail, aggregate
 from agent.core.raw import Raw
-from agent.core.stops import UNKNOWN_AGE, Signal, Stops, stops_of
+from agent.core.stops import Signal, Stops, stops_of
 from agent.events import RUNNING
 from plant.limits import TRIP
 from plant.model import Model
@@ -53,11 +53,12 @@ def summarise(
 ) -> Evidence:
     """`signal` and `tails` are from the period before."""
     sensors = model.instruments.sensors
+    held = {name: Hold(hold, raw.get(name + RENEWED, _SILENCE)) for name, hold in holds.items()}
 
     def reduced(stops: Stops | None) -> list[Aggregate]:
         return [
             aggregate(
-                s, raw.get(s.name, _SILENCE), span, stops, tails.get(s.name), holds.get(s.name)
+                s, raw.get(s.name, _SILENCE), span, stops, tails.get(s.name), held.get(s.name)
             )
             for s in sensors
         ]
@@ -65,19 +66,15 @@ def summarise(
     stops = stops_of(raw.get(RUNNING), signal)
     if stops is None or 0 not in stops.states:
         return _evidence(sensors, reduced(None), digest, stops, holds)
-    running, always = reduced(stops), reduced(None)
-    unheard = [
-        (sensor, whole)
-        for sensor, part, whole in zip(sensors, running, always, strict=True)
-        if part.heard is None and sensor.name in raw
-    ]
-    contradicts = [sensor.name for sensor, whole in unheard if _is_troubling(sensor, whole)]
+    running, standing, always = reduced(stops), reduced(stops.inverted()), reduced(None)
+    pairs = zip(sensors, standing, strict=True)
+    contradicts = [sensor.name for sensor, idle in pairs if _is_troubling(sensor, idle)]
     tripped = any(
         TRIP in whole.passed and TRIP not in part.passed and sensor.limits[0].sign > 0
         for sensor, part, whole in zip(sensors, running, always, strict=True)
     )
     # Readings outweigh a stop if they pass a trip limit, or if nobody knows how old that stop is.
-    if tripped or (contradicts and stops.signal[0] == UNKNOWN_AGE):
+    if tripped or (contradicts and stops.is_doubtful):
         contradicts = contradicts or [
             s.name for s, whole in zip(sensors, always, strict=True) if TRIP in whole.passed
         ]
@@ -106,8 +103,9 @@ def _evidence(
     return Evidence(values, digest, False, stops and stops.signal, tails, holds, limits)
 
 
-def _is_troubling(sensor: Sensor, whole: Aggregate) -> bool:
-    return whole.heard is not None and whole.heard["value"] >= sensor.troubling
+def _is_troubling(sensor: Sensor, idle: Aggregate) -> bool:
+    heard = idle.heard
+    return heard is not None and heard["count"] > 0 and heard["value"] >= sensor.troubling
 
 
 def _count(aggregates: Sequence[Aggregate]) -> int:

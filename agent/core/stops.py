@@ -2,17 +2,19 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agent.core.raw import Raw, in_time_order
 from plant.arrays import Bools, Ints
 
-Signal = Sequence[int]
-"""The latest running signal: its time, then 1 for running or 0 for stopped."""
+Signal = Sequence[Any]
+"""The latest running signal: its time, then 1 for running or 0 for stopped, or DOUBTED."""
 UNKNOWN_AGE = 0
 """The time of a retained signal that has none of its own, so that every other is newer."""
+DOUBTED = 0.5
+"""Stands for a stop that a retained signal, which may or may not be newer, has denied."""
 
 
 class Stops(NamedTuple):
@@ -21,6 +23,13 @@ class Stops(NamedTuple):
     times: list[int]
     states: list[int]
     signal: Signal
+
+    @property
+    def is_doubtful(self) -> bool:
+        return bool(self.signal[0] == UNKNOWN_AGE or self.signal[1] == DOUBTED)
+
+    def inverted(self) -> "Stops":
+        return self._replace(states=[1 - state for state in self.states])
 
     def runs_at(self, time: int) -> bool:
         return bool(self.states[self._index(time)])
@@ -43,8 +52,8 @@ def stops_of(raw: Raw | None, signal: Signal | None) -> Stops | None:
     """`signal` is from the period before. None stands for a machine that never gave one."""
     if raw is None and signal is None:
         return None
-    since, state = signal or (UNKNOWN_AGE, 1)
-    times, states, latest = [since], [state], since
+    since, state = signal = signal or (UNKNOWN_AGE, 1)
+    times, states = [since], [int(state)]
     pieces = [] if raw is None else [(raw.times, raw.values)]
     for some, values in (
         ((t.tolist(), v.tolist()) for t, v in in_time_order(raw.as_blocks()))
@@ -53,8 +62,8 @@ def stops_of(raw: Raw | None, signal: Signal | None) -> Stops | None:
     ):
         for time, value in zip(some, values, strict=True):
             if time >= since:
-                latest = time
-                if value != states[-1]:
+                signal = (time, value if value == DOUBTED else int(value))
+                if int(value) != states[-1]:
                     times.append(time)
                     states.append(int(value))
-    return Stops(times, states, [latest, states[-1]])
+    return Stops(times, states, list(signal))

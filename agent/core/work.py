@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 from agent.core.fleet import Group
 from plant.formats.times import parse_time
-from plant.model import FAILURE, KEEP, Model
+from plant.model import FAILURE, KEEP, NORMAL, Model
 
 
 class Work(NamedTuple):
     """What was done in a period. `reports` are record numbers; `assumed` means none came.
 
-    `time` is that of the last report that tells of work or of a state.
+    `time` is that of the last report that tells of work or of a state. With `normal` the crew has
+    said that the present readings are normal.
     """
 
     done: str = KEEP
@@ -20,6 +21,7 @@ class Work(NamedTuple):
     reports: Sequence[int] = ()
     assumed: bool = False
     time: int | None = None
+    normal: bool = False
 
 
 NO_WORK = Work()
@@ -45,8 +47,9 @@ def work_of(model: Model, reports: Sequence[tuple[int, Mapping[str, Any]]]) -> W
     if failures and max(failures) > max(others, default=0):
         return Work(KEEP, None, True, numbers)  # whatever was done, it has failed since
     known = (body for body in bodies if body["action"] not in (KEEP, FAILURE) or body["state"])
+    normal = NORMAL not in ranks and any(body["action"] == NORMAL for body in bodies)
     time = max((parse_time(body["time"]) for body in known), default=None)
-    return Work(done, seen[-1] if seen else None, bool(failures), numbers, time=time)
+    return Work(done, seen[-1] if seen else None, bool(failures), numbers, time=time, normal=normal)
 
 
 def unreported(group: Group, advised: str | None) -> Work:

@@ -186,6 +186,8 @@ class SourceMapping:
         if name == RUNNING:
             return float(value > channel.above)
         value = values.finite(units.convert(value, own_unit or unit, sensor.unit))
+        if sensor.positive and value <= 0:
+            raise UnusableError("out_of_range", f"{value:g} comes from no running machine")
         _check_valid(value, sensor.valid, ())
         _check_valid(value, channel.range, channel.ignore)
         if self._valid and (valid := self._valid.get(name.casefold())):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from agent.events import RUNNING, UnusableError
 from plant.errors import InputError, index_of, shorten, suggestion
-from plant.model import FAILURE, Model
+from plant.model import FAILURE, NORMAL, Model
 from plant.monitors import Sensor
 
 
@@ -35,7 +35,7 @@ class Vocabulary:
     def action(self, name: str) -> str:
         if self.model is None:
             return name
-        names = (*self.model.action_names, FAILURE)
+        names = (*self.model.action_names, FAILURE, NORMAL)
         try:
             return names[index_of(name, names, "action")]
         except InputError as error:

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from agent.core.decisions import Standing, new_machine, standing_after
+from agent.core.cases import Standing
+from agent.core.decisions import new_machine, standing_after
 from agent.core.fleet import Fleet, Group
 from agent.ledger.waiting import Waiting
 from agent.ledger.watches import Watches

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import orjson
 
 from agent.core.aggregates import Span
-from agent.core.decisions import Case, Decision, Standing, decide, standing_after
+from agent.core.cases import Case, Standing
+from agent.core.decisions import Decision, decide, standing_after
 from agent.core.evidence import Evidence
 from agent.core.fleet import Group
 from agent.core.work import unreported, work_of
@@ -103,13 +104,13 @@ def _close(books: Books, cohort: _Cohort) -> tuple[list[Decision], int, int]:
         thin(books, model, (end, key), raw, due[key][1])
     noted = remarks.take(books.database, end, due)
     reports = chain.reports_between(books.database, start, end)
-    cases = []
+    cases, at = [], group.calendar.open_at(books.horizon)
     for machine, before in due.values():
         told = reports.get(machine.name)
         work = work_of(model, told) if told else unreported(group, before.action)
         left = group.periods_left(end, before.age + 1)
         seen, said = evidence[machine.id], noted.get(machine.id, {})
-        cases.append(Case(machine.name, start, end, before, seen, work, left, 0, said))
+        cases.append(Case(machine.name, start, end, before, seen, work, left, 0, said, at))
     decisions = decide(group.policy, cases, group.stuck_after)
     machines = [machine for machine, _ in due.values()]
     first = append_decisions(books.database, machines, end, decisions)
@@ -133,7 +134,7 @@ def append_decisions(
         entries.append(
             chain.Entry(chain.DECISION, machine.name, end, body, inputs, machine.last, True)
         )
-    first = chain.append(database, entries)
+    first = chain.append_standings(database, entries)
     for seq, machine in enumerate(machines, first):
         machine.next, machine.last = end, seq
     return first

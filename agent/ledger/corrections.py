@@ -1,7 +1,8 @@
 """A report or reading for a closed period: each period from there on is decided again."""
 
 from agent.core.aggregates import Span
-from agent.core.decisions import Case, decide, standing_after, stored_evidence, stored_work
+from agent.core.cases import Case
+from agent.core.decisions import decide, standing_after, stored_evidence, stored_work
 from agent.core.fleet import Group
 from agent.core.work import NO_WORK, work_of
 from agent.events import UnusableError
@@ -43,7 +44,7 @@ def correct(books: Books, now: int, hurry: bool = False) -> list[str]:
             machine, group = books.machines.get(name), books.fleet.group_of(name)
             assert machine is not None
             assert group is not None
-            budget -= _redo(books, group, machine, start) + 1
+            budget -= _redo(books, group, machine, start, now) + 1
             books.waiting.remove(machine)
             names.append(name)
             waiting = books.waiting.next_due(None if hurry else now)
@@ -60,14 +61,14 @@ def _in_force(books: Books, machine: Machine, start: int) -> dict[int, int]:
     return records
 
 
-def _redo(books: Books, group: Group, machine: Machine, first: int) -> int:
+def _redo(books: Books, group: Group, machine: Machine, first: int, now: int) -> int:
     """Returns the number of new decisions. Only the last is published, as the standing advice."""
     records = _in_force(books, machine, first)
     database, model, period = books.database, group.policy.model, group.calendar.period
     standing = books.standing(group, machine.last)
     before = books.standing(group, records.get(first))
     holds, cutoff = books.watches.holds(machine.id, machine.name, group), readings.cutoff(database)
-    reported, counted_to = None, machine.last or 0
+    reported, counted_to, orders = None, machine.last or 0, standing.orders
     for start in range(first, machine.next, period):
         end = start + period
         old = chain.record(database, records.get(end, 0))
@@ -85,19 +86,21 @@ def _redo(books: Books, group: Group, machine: Machine, first: int) -> int:
             work = NO_WORK
         reported = reported or work.done
         left = group.periods_left(end, before.age + 1)
-        case = Case(machine.name, start, end, before, evidence, work, left, revision, remarks)
+        latest, before = end == machine.next, before._replace(orders=orders)
+        what = (before, evidence, work, left, revision, remarks, max(now, end), latest)
+        case = Case(machine.name, start, end, *what)
         [decision] = decide(group.policy, [case], group.stuck_after)
         decision.body["corrects"] = None if old is None else body["id"]
         if raw is not None:
             decision.inputs["machine_id"] = machine.id
             thin(books, model, (end, machine.id), raw, before, counted_to)
         books.watches.review(group, [(machine.id, end, decision)])
-        latest = end == machine.next
         if latest and decision.body["action"] == standing.action != reported:
             decision.body["since"] = standing.since  # the open work order is still the right one
         entry = chain.Entry(chain.DECISION, machine.name, end, *decision, machine.last, latest)
-        machine.last = chain.append(database, [entry])
+        machine.last = chain.append_standings(database, [entry])
         before = standing_after(machine.last, *decision)
+        orders = before.orders
     books.machines.save([machine])
     if machine.first is not None and first < machine.first[0]:
         machine.first = (first, False)

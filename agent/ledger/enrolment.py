@@ -51,7 +51,7 @@ def enrol(books: Books, now: int, restart_beliefs: bool) -> Enrolment:
 
 def _restart(books: Books, group: Group, machine: Machine, terms: str, now: int) -> None:
     database, model, calendar = books.database, group.policy.model, group.calendar
-    signal = books.standing(group, machine.last).signal
+    standing = books.standing(group, machine.last)
     rows = readings.take_undecided(database, machine.id, machine.next)
     # The new periods must not overlap the last one decided.
     decided_until = 0 if machine.last is None else machine.next
@@ -64,7 +64,9 @@ def _restart(books: Books, group: Group, machine: Machine, terms: str, now: int)
         readings.add(database, start + calendar.period, machine, (sensor, time, value), late)
     belief = dict(zip(model.states, model.initial_belief.tolist(), strict=True))
     body = {"cause": "restart", "belief": belief, "action": None, "since": None}
-    begin(database, machine, body, {"signal": signal, "carried": {}})
+    order = standing.orders.get("order")  # a commitment outlives the belief that led to it
+    carried = {"orders": {"order": order}} if order else {}
+    begin(database, machine, body, {"signal": standing.signal, "carried": carried})
     books.machines.save([machine])
     books.waiting.remove(machine)
 
@@ -75,4 +77,4 @@ def begin(
     """Record a standing that does not follow from the machine's last decision here."""
     body = body | {"machine": machine.name}
     entry = chain.Entry(chain.START, machine.name, machine.next, body, inputs, machine.last)
-    machine.last = chain.append(database, [entry])
+    machine.last = chain.append_standings(database, [entry])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from agent.core.aggregates import Span
-from agent.core.decisions import Standing
+from agent.core.cases import Standing
 from agent.core.evidence import Evidence, summarise
 from agent.core.raw import Raw, fingerprint
 from agent.core.stops import stops_of
@@ -29,7 +29,7 @@ def thin(
 ) -> None:
     """Let the values of blocks go until a machine's period is within `readings_per_period`.
 
-    Values stay where a decision needs more than their sums: for a median, past a limit, around a
+    Values stay where a decision needs more than their sums: for a median, near a limit, around a
     stop, and where a decision up to the record `counted_to` has counted them already.
     """
     excess = sum(each.size for each in raw.values()) - books.limits.readings_per_period
@@ -43,7 +43,7 @@ def thin(
         is_cut = stops is not None and len(stops.between(tally.first, tally.last)) > 1
         if excess > 0 and name in sensors and not is_cut:
             limits = sensors[name].limits
-            if not any(limit.beyond(tally.low) or limit.beyond(tally.high) for limit in limits):
-                digests.append(digest)
+            if all(k.well_inside(tally.low) and k.well_inside(tally.high) for k in limits):
+                digests.append((name, digest))
                 excess -= tally.size
     blocks.thin(books.database, *place, digests)

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from agent.core.aggregates import RENEWED
 from agent.core.alerts import Watch
 from agent.core.flags import CLOCK, LATE, LEFT_OUT, REPEATING
 from agent.core.fleet import Group
-from agent.core.stops import UNKNOWN_AGE
+from agent.core.stops import DOUBTED, UNKNOWN_AGE
 from agent.events import RUNNING, Event, Message, Reading, Report, SetAside, UnusableError
 from agent.ledger import corrections
 from agent.ledger.books import Books
@@ -153,10 +154,11 @@ class Intake:
             # The newest reading, sent again by the device itself, says that it still holds.
             heartbeat = is_newest and not (parcel.redelivered or message.retained)
             if heartbeat and reading.hold is not None:
-                renewed = reading._replace(time=None)
-                return self._reading(
-                    renewed, machine, group, self._arrival(message), parcel, stamps
-                )
+                now = self._arrival(message)
+                start = max(group.calendar.start_of(now), machine.next)
+                self._store(machine, group, start, (name + RENEWED, now, time), message)
+                watch.hear(own, message.received)
+                return STORED
             if heartbeat:
                 self._remark(machine, group, message, f"{REPEATING}:{name}")
             raise UnusableError(DUPLICATE, f"{name}: the same time and value came before")
@@ -177,13 +179,20 @@ class Intake:
         start = group.calendar.start_of(time)
         if reading.time is None or not self._is_within_reach(machine, group, start):
             start = max(start, machine.next)
+        watch = self._books.watches.get(machine.id, machine.name, group, message.received)
+        value = reading.value
         if reading.time is None and message.retained:
             time = UNKNOWN_AGE
-        outcome = self._store(machine, group, start, (RUNNING, time, reading.value), message)
+            decided = self._books.standing(group, machine.last).signal
+            known = max(
+                [watch.last_signal, decided], key=lambda signal: signal[0] if signal else -1
+            )
+            if value and known and not known[1] and known[0] != UNKNOWN_AGE:
+                time, value = known[0], DOUBTED
+        outcome = self._store(machine, group, start, (RUNNING, time, value), message)
         if outcome is None:
             raise UnusableError(DUPLICATE, f"{RUNNING}: the same time and value came before")
-        watch = self._books.watches.get(machine.id, machine.name, group, message.received)
-        watch.signal(time, bool(reading.value), message.received)
+        watch.signal(time, value == 1, message.received)
         return outcome
 
     def _store(

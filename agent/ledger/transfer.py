@@ -77,6 +77,7 @@ def _release(database: Database, machine: Machine, terms: str, now: int) -> _Mov
     )
     for table in ("watches", "remarks"):
         database.execute(f"DELETE FROM {table} WHERE machine = ?", (machine.id,))
+    database.execute("DELETE FROM orders WHERE machine = ?", (machine.name,))
     database.execute("DELETE FROM machines WHERE id = ?", (machine.id,))
     database.execute("INSERT INTO former_machines VALUES (?, ?)", (machine.id, machine.name))
     entry = {"machine": machine.name}
@@ -114,6 +115,8 @@ def _adopt(database: Database, moved: _MovedMachine, source: dict[str, str]) -> 
     if moved.body is not None and moved.inputs is not None:
         body = {key: moved.body[key] for key in ("belief", "action", "since")}
         inputs = {key: moved.inputs[key] for key in ("signal", "carried")}
+        if order := inputs["carried"].get("orders", {}).get("order"):
+            inputs["orders"] = [order]
         begin(database, machine, body | {"cause": "adopted", "from": source}, inputs)
         database.execute("UPDATE machines SET last = ? WHERE id = ?", (machine.last, key))
     for period_end, sensor, time, value in moved.readings:

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from plant.errors import InputError, shorten
 
 LONGEST_NAME = 200
-_OUTPUTS = ("recommendation", "alerts")
+_OUTPUTS = ("recommendation", "alerts", "order")
 
 
 def check_level(name: str, what: str) -> str:
@@ -42,6 +42,9 @@ class Topics:
 
     def alerts(self, machine: str) -> str:
         return f"{self.prefix}/{machine}/alerts"
+
+    def order(self, machine: str) -> str:
+        return f"{self.prefix}/{machine}/order"
 
     def status(self, agent: str) -> str:
         return f"{self.prefix}/_agents/status/{agent}"

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from agent.core.aggregates import Span
 from agent.core.alerts import Alert
-from agent.core.decisions import Case, Decision, decide, findings_of, standing_after
+from agent.core.cases import Case
+from agent.core.decisions import Decision, decide, findings_of, standing_after
 from agent.core.evidence import summarise
 from agent.core.raw import Raw
 from agent.core.work import unreported, work_of

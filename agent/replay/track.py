@@ -42,9 +42,10 @@ class _Series:
         new = np.concatenate([[True], (np.diff(times) != 0) | (np.diff(values) != 0)])
         self.times, self.values = times[new], values[new]
         bounds = np.searchsorted(self.times, edges)
-        starts = np.minimum(bounds[:-1], len(self.times) - 1)
-        pauses = np.diff(self.times, prepend=self.times[0])
-        lows, highs = (f.reduceat(self.values, starts).tolist() for f in (np.minimum, np.maximum))
+        # One more entry, which changes no range, lets periods start after the last reading.
+        starts, padded = bounds[:-1], np.append(self.values, self.values[-1])
+        pauses = np.diff(self.times, prepend=self.times[0], append=self.times[-1])
+        lows, highs = (f.reduceat(padded, starts).tolist() for f in (np.minimum, np.maximum))
         self.bounds: list[int] = bounds.tolist()
         self.ranges = list(
             zip(lows, highs, np.maximum.reduceat(pauses, starts).tolist(), strict=True)

@@ -39,7 +39,11 @@ class Outbox:
     ) -> None:
         self._database = database
         self._session = session
-        self._topic_of = {chain.DECISION: topics.recommendation, chain.ALERT: topics.alerts}
+        self._topic_of = {
+            chain.DECISION: topics.recommendation,
+            chain.ALERT: topics.alerts,
+            chain.ORDER: topics.order,
+        }
         self._health = health
         lanes = {"alerts_published": "kind = 'alert'", "published": "kind != 'alert'"}
         self._lanes = [_Lane(key, which, database.get(key) or 0) for key, which in lanes.items()]
@@ -105,7 +109,8 @@ class Outbox:
                 return
             self._resend_at, self._resent_to = None, 0
         rows = self._database.execute(
-            "SELECT id, name, body, alerts FROM machines "
+            "SELECT id, name, records.body, alerts, orders.body FROM machines "
+            "LEFT JOIN orders ON orders.machine = name "
             "LEFT JOIN records ON seq = last AND kind = 'decision' "
             "LEFT JOIN watches ON watches.machine = id "
             "WHERE id > ? AND grp IS NOT NULL ORDER BY id LIMIT ?",

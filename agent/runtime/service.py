@@ -215,6 +215,10 @@ class Agent:
         for body in news[:_NEWS_AT_ONCE]:
             fields = {key: body[key] for key in ("machine", "action", "period_end", "reason")}
             self.health.log.info("new advice", **fields)
+        orders = [order for _, inputs in decisions for order in inputs.get("orders", ())]
+        for order in orders[:_NEWS_AT_ONCE]:
+            fields = {key: order[key] for key in ("machine", "action", "state", "due")}
+            self.health.log.info("work order", **fields)
         self.health.log.debug("decided", count=len(decisions), new_advice=len(news))
 
     def _publish(self) -> None:

@@ -64,10 +64,12 @@ def of_period(
         yield sensor, Block(Tally(*orjson.loads(tally)), digest, partial(unpack, database, key))
 
 
-def thin(database: Database, period_end: int, machine: int, digests: Sequence[str]) -> None:
-    """Let these blocks' values go. Their sums still count, and their times still show repeats."""
+def thin(
+    database: Database, period_end: int, machine: int, names: Sequence[tuple[str, str]]
+) -> None:
+    """Let go the values of these blocks, by sensor and digest. Their sums and times stay."""
     database.executemany(
         "UPDATE blocks SET packed_values = NULL "
-        "WHERE period_end = ? AND machine = ? AND digest = ?",
-        [(period_end, machine, digest) for digest in digests],
+        "WHERE period_end = ? AND machine = ? AND sensor = ? AND digest = ?",
+        [(period_end, machine, *name) for name in names],
     )

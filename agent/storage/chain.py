@@ -1,7 +1,7 @@
 """The audit log: records that are only ever appended, each hashed with the one before."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import orjson
@@ -11,7 +11,7 @@ from policies.alpha import Policy
 from policies.policyfile import dump_policy
 
 DECISION, REPORT, POLICY, ALERT = "decision", "report", "policy", "alert"
-START, RELEASE, RETENTION = "start", "release", "retention"
+START, RELEASE, RETENTION, ORDER = "start", "release", "retention", "order"
 
 
 class Head(NamedTuple):
@@ -81,6 +81,18 @@ def append(database: Database, entries: Iterable[Entry]) -> int:
     database.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
     database.put("head", str(Head(seq, digest)))
     return first.seq + 1
+
+
+def append_standings(database: Database, entries: Sequence[Entry]) -> int:
+    """Append decisions or starts, and after them a record for each order that they changed."""
+    orders = [
+        Entry(ORDER, entry.machine, entry.inputs.get("at", entry.time), order, None, None, True)
+        for entry in entries
+        for order in entry.inputs.get("orders", ())
+    ]
+    rows = [(order.machine, orjson.dumps(order.body).decode()) for order in orders]
+    database.executemany("INSERT OR REPLACE INTO orders VALUES (?, ?)", rows)
+    return append(database, [*entries, *orders])
 
 
 def record(database: Database, seq: int) -> Record | None:

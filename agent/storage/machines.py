@@ -13,7 +13,7 @@ class Machine:
 
     `packed_until` is the latest time in its blocks. `singles` counts, by period's end and sensor,
     the readings stored since the last block; it is not stored, as it only says when to look.
-    `first` saves looking up its first period again.
+    `uncounted` counts those that came too late in this period. `first` saves a look-up.
     """
 
     id: int
@@ -21,6 +21,7 @@ class Machine:
     next: int
     last: int | None
     packed_until: int = -1
+    uncounted: int = 0
     first: tuple[int, bool] | None = None
     singles: dict[tuple[int, str], int] = field(default_factory=dict)
 
@@ -65,5 +66,5 @@ class Registry:
         )
         for machine in machines:
             if (known := self._known.get(machine.name)) is not None:
-                known.next, known.last = machine.next, machine.last
+                known.next, known.last, known.uncounted = machine.next, machine.last, 0
                 known.singles = {k: n for k, n in known.singles.items() if k[0] > machine.next}

@@ -28,6 +28,10 @@ def add(database: Database, period_end: int, machine: Machine, row: Row, late: i
     place = (period_end, machine.id, sensor)
     if time <= machine.packed_until and blocks.holds(database, place, time, value):
         return False
+    if late == UNCOUNTED:
+        machine.uncounted += 1
+        if machine.uncounted > BLOCK:
+            return True  # a few copies a period show what came; the decision counts them all
     query = "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, ?, ?)"
     if database.execute(query, (*place, time, value, late)).rowcount != 1:
         return False

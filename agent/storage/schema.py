@@ -88,6 +88,8 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         """CREATE TABLE watches (
             machine INTEGER PRIMARY KEY, state TEXT NOT NULL, alerts TEXT
         )""",
+        # `body` is that of the machine's latest order record.
+        "CREATE TABLE orders (machine TEXT PRIMARY KEY, body TEXT NOT NULL) WITHOUT ROWID",
         "CREATE INDEX alerts_in_order ON records (seq) WHERE kind = 'alert'",
     ),
 )

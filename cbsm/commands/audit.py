@@ -20,7 +20,7 @@ from plant.formats.files import replacing
 
 command = typer.Typer(no_args_is_help=True, help="Read, verify or back up the audit log.")
 
-Kind = Literal["decisions", "alerts", "reports", "readings", "set-aside"]
+Kind = Literal["decisions", "orders", "alerts", "reports", "readings", "set-aside"]
 What = Annotated[Kind, typer.Option("--what", help="Which part of the log.")]
 Machines = Annotated[
     list[str] | None,
@@ -51,6 +51,7 @@ def _entries(
     if what == "decisions":
         return queries.decisions(database, selection, full)
     read: dict[str, Callable[[Database, Selection], Iterator[dict[str, Any]]]] = {
+        "orders": queries.orders,
         "alerts": queries.alerts,
         "reports": queries.reports,
         "readings": queries.readings,

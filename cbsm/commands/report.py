@@ -20,7 +20,8 @@ def command(
         str,
         typer.Argument(
             metavar="ACTION",
-            help="regular, overhaul, replace or another action of the model; or failure.",
+            help="regular, overhaul, replace or another action of the model; failure; "
+            "or normal, to say that its present readings are normal.",
         ),
     ],
     broker: BrokerUrl = None,

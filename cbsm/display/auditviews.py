@@ -9,6 +9,7 @@ from cbsm.display.terminal import printable
 Json = Mapping[str, Any]
 
 _COLUMNS = {
+    "orders": ("opened", "machine", "action", "state", "due", "closed"),
     "alerts": ("raised", "cleared", "machine", "kind", "reason"),
     "reports": ("time", "machine", "action", "state", "id", "note"),
     "readings": ("time", "machine", "sensor", "value", "late"),

@@ -10,7 +10,7 @@ from agent.mqtt.link import Link
 from agent.mqtt.topics import Topics
 from cbsm.display.terminal import remark
 from plant.errors import index_of
-from plant.model import FAILURE
+from plant.model import FAILURE, NORMAL
 
 _PATIENCE = 0.1
 """Seconds to wait for a retained message, which a broker sends straight after subscribing."""
@@ -27,7 +27,10 @@ def check_against_advice(
         )
     try:
         advice = orjson.loads(heard.get(timeout=_PATIENCE))
-        actions, states = [*advice["values"], FAILURE], [*advice["belief"], *advice["conditions"]]
+        actions, states = (
+            [*advice["values"], FAILURE, NORMAL],
+            [*advice["belief"], *advice["conditions"]],
+        )
     except (Empty, ValueError, KeyError, TypeError):
         remark(f"note: no advice for {machine} was found; if it is not known yet, this adds it")
         return

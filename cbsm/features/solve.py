@@ -10,7 +10,7 @@ from plant.arrays import Floats
 from plant.errors import InputError, require
 from plant.formats.cassandra.reader import LARGEST_FILE, read_pomdp
 from plant.formats.files import read_text
-from plant.model import Model, pomdp_of
+from plant.model import Model, ordering_of, padded, pomdp_of
 from plant.modelfile import parse_model, read_model
 from plant.pomdp import Pomdp
 from policies.alpha import Policy
@@ -71,10 +71,14 @@ def solve(
     """
     require(source, (Model, Pomdp), "a model from cbsm.load_model")
     source = with_discount(source, discount)
-    pomdp = pomdp_of(source)
+    pomdp, ordering = pomdp_of(source), ordering_of(source)
+    if horizon is not None and ordering is not pomdp:
+        raise InputError(
+            "horizon: cannot be planned with lead times or a window; leave out one or the other"
+        )
     solution = solve_pomdp(
-        pomdp,
-        pomdp.belief(belief),
+        ordering,
+        padded(pomdp.belief(belief), ordering),
         solver=solver,
         horizon=horizon,
         epsilon=epsilon,
@@ -83,7 +87,7 @@ def solve(
         seed=seed,
         progress=progress,
     )
-    policy = Policy(source, solution)
+    policy = Policy(source, solution.over(len(pomdp.states)))
     if solution.provenance.stop_reason == Stop.INTERRUPTED:
         raise SolveInterrupted(policy)
     return policy

@@ -11,6 +11,7 @@ from plant.arrays import EXACT, distribution
 from plant.errors import InputError, index_of, shorten
 from plant.formats.documents import Location, Number, faults_at, fold_key, number
 from plant.formats.tables import read_matrix
+from plant.formats.times import YEAR, parse_duration, parse_period
 
 LONGEST_NAME = 100
 
@@ -181,6 +182,19 @@ def _positive(value: float) -> float:
     return value
 
 
+def _duration(value: object) -> str:
+    parse_duration(str(value))
+    return str(value)
+
+
+def discount_for(interest: object, period: str) -> float:
+    """What money one period later is worth, at that interest a year."""
+    rate = number(interest)
+    if not 0 < rate < 1:
+        raise InputError(f"is {rate:g}; give a fraction above 0 and below 1, such as 0.08 for 8%")
+    return float((1 + rate) ** (-parse_period(period) / YEAR))
+
+
 NotNegative = Annotated[Number, AfterValidator(_not_negative)]
 Positive = Annotated[Number, AfterValidator(_positive)]
 PerState = Annotated[list[float], BeforeValidator(_per_state)]
@@ -188,3 +202,5 @@ Amounts = Annotated[PerState, _within(0, float("inf"), "it cannot be negative")]
 Fractions = Annotated[PerState, _within(0, 1, "write a fraction from 0 to 1 (0.05 for 5%)")]
 Belief = Annotated[list[float], BeforeValidator(_belief)]
 Transition = Annotated[list[list[float]], BeforeValidator(_transition)]
+Duration = Annotated[str, BeforeValidator(_duration)]
+"""As it was typed; `parse_duration` reads it."""

@@ -1,6 +1,7 @@
 """The model file, key by key. The symbols are those of the paper's Section 2.2."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,6 +14,7 @@ from plant.schema.fields import (
     Amounts,
     Belief,
     Context,
+    Duration,
     Faults,
     Fractions,
     NotNegative,
@@ -21,6 +23,7 @@ from plant.schema.fields import (
     Transition,
     below,
     context_of,
+    discount_for,
     folded,
     name_faults,
 )
@@ -66,12 +69,14 @@ class ActionSection(Section):
     material_waste: Amounts | None = None  # WMR or WMO
     part_waste: Amounts | None = None  # WO or WR
     transition: Transition | None = None  # P, P' or P''
+    lead_time: Duration | None = None
 
 
 class FailureSection(Section):
     """Makes the last state one that announces itself. `cost` comes on top of the mending."""
 
     cost: Positive
+    downtime: NotNegative = 0.0  # for each day that a failed machine waits
 
 
 class ModelFile(Section):
@@ -80,6 +85,8 @@ class ModelFile(Section):
     currency: StrictStr = ""
     states: list[str]
     period: str
+    window: Duration | None = None
+    interest: Any = None
     discount: Number  # beta
     initial_belief: Belief | None = None  # Pi
     after_trip: Belief | None = None
@@ -90,6 +97,16 @@ class ModelFile(Section):
     joint: JointSection | None = None
     failure: FailureSection | None = None
     conditions: dict[str, list[StrictStr]] | None = None
+    datasheet: dict[str, Any] | None = None  # what all this was compiled from
+
+    @classmethod
+    def expand(cls, table: dict[str, Any]) -> dict[str, Any]:
+        """Interest is turned into a discount. If either key stays, `key_faults` says why."""
+        if "interest" in table and "discount" not in table:
+            with suppress(InputError):
+                discount = discount_for(table["interest"], str(table.get("period")))
+                return {k: v for k, v in table.items() if k != "interest"} | {"discount": discount}
+        return table
 
     @field_validator("states", mode="before")
     @classmethod
@@ -141,6 +158,13 @@ class ModelFile(Section):
 
     @classmethod
     def key_faults(cls, table: Mapping[str, Any]) -> Faults:
+        if "interest" in table and "discount" in table:
+            yield ("interest",), "stands in for discount; keep one of the two"
+        elif "interest" in table:
+            try:
+                discount_for(table["interest"], "1d")
+            except InputError as error:
+                yield ("interest",), str(error)
         if isinstance(table.get("actions"), dict):
             yield from below("actions", _action_faults(table["actions"]))
         monitors = table.get("monitors", {})
@@ -207,6 +231,8 @@ def _action_faults(actions: Mapping[str, Any]) -> Faults:
         yield ("keep",), "is missing; add it, with the transition of a machine left to run"
     for name, section in actions.items():
         keys, kind = folded(section), fold_key(name)
+        if kind == "keep" and "lead_time" in keys:
+            yield (name, "lead_time"), "keep is not ordered; remove this"
         if kind == "failure":
             yield (name,), "is how a failure is reported, not an action; use a [failure] table"
         inspects = kind not in STANDARD_ACTIONS and fold_key(str(keys.get("observes"))) == "state"

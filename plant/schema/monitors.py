@@ -19,6 +19,7 @@ from plant.errors import InputError, shorten, suggestion
 from plant.formats.documents import AnyCase, Location, Number, Section, faults_at
 from plant.limits import IN_A_ROW
 from plant.schema.fields import (
+    Duration,
     Faults,
     NotNegative,
     Positive,
@@ -36,6 +37,7 @@ MOST_INPUTS = 256
 LONGEST_RUN = 100_000
 LONGEST_BASELINE = 1_000_000
 NOT_IN_TOPICS = "/+#"
+OWN_LEVEL = {"normal", "spread", "noise", "wander", "load_effect", "load_spread", "proportional"}
 
 Aggregate = Literal["mean", "max", "min", "median", "rms", "last"]
 
@@ -49,6 +51,30 @@ class SensorSection(Section):
     falls: StrictBool | None = None
     dead_band: NotNegative | None = None
     in_a_row: Annotated[StrictInt, Field(ge=1, le=LONGEST_RUN)] = IN_A_ROW
+    load: StrictStr | None = None
+    learn: Duration | None = None
+    normal: Number | None = None
+    spread: Positive | None = None
+    noise: NotNegative = 0.0
+    wander: NotNegative | None = None
+    load_effect: Number | None = None
+    load_spread: NotNegative | None = None
+    proportional: StrictBool | None = None
+
+    @field_validator("load")
+    @classmethod
+    def _load(cls, value: str) -> str:
+        if faults := name_faults([value], forbidden=NOT_IN_TOPICS):
+            raise faults_at(faults)
+        return value.strip()
+
+    @model_validator(mode="after")
+    def _logarithms_exist(self) -> Self:
+        levels = {"normal": self.normal, "alarm": self.alarm, "trip": self.trip}
+        wrong = [key for key, level in levels.items() if level is not None and level <= 0]
+        if self.proportional and wrong:
+            raise faults_at(((key,), "must be above 0 for a proportional sensor") for key in wrong)
+        return self
 
     @model_validator(mode="after")
     def _trip_lies_beyond_alarm(self) -> Self:
@@ -74,8 +100,6 @@ class InputSection(SensorSection):
     normal: Number
     scale: Number = 1.0
     weight: Positive = 1.0
-    spread: Positive | None = None
-    noise: NotNegative = 0.0
 
     @field_validator("scale")
     @classmethod
@@ -104,6 +128,9 @@ class MonitorSection(SensorSection):
             for key in sorted(table.keys() & SensorSection.model_fields.keys() - {"unit"}):
                 yield (key,), "belongs to a sensor; move it to the input that it is meant for"
         else:
+            if not table.keys() & {"load", "learn"}:
+                for key in sorted(table.keys() & OWN_LEVEL):
+                    yield (key,), 'is for a sensor that learns its own level; add learn = "14d"'
             for key in sorted(table.keys() & {"compare", "combine", "baseline", "smoothing"}):
                 yield (key,), "needs inputs; add them, such as inputs.vibration = { normal = 2 }"
 
@@ -177,6 +204,7 @@ def monitor_faults(monitors: Mapping[str, Any], joint: Mapping[str, Any]) -> Fau
     """What is wrong with how the monitors of a file stand together."""
     yield from below("monitors", name_faults(monitors, forbidden=NOT_IN_TOPICS))
     yield from _input_faults(monitors)
+    yield from _load_faults(monitors)
     yield from _likelihood_faults(monitors, joint)
 
 
@@ -192,6 +220,14 @@ def _input_faults(monitors: Mapping[str, Any]) -> Faults:
         for sensor in sensors:
             if (other := feeds.setdefault(sensor.strip().casefold(), name)) != name:
                 yield ("monitors", name, "inputs", sensor), f"already feeds {other!r}; keep one"
+
+
+def _load_faults(monitors: Mapping[str, Any]) -> Faults:
+    for name, section in monitors.items():
+        inputs = folded(section).get("inputs")
+        for sensor, keys in inputs.items() if isinstance(inputs, dict) else [(name, section)]:
+            if str(folded(keys).get("load")).strip().casefold() == sensor.strip().casefold():
+                yield ("monitors", name), f"{sensor!r} cannot be its own load; name another sensor"
 
 
 def _likelihood_faults(monitors: Mapping[str, Any], joint: Mapping[str, Any]) -> Faults:

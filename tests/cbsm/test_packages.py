@@ -63,3 +63,11 @@ def test_a_program_with_its_own_learning_module_still_fits(tmp_path, first):
     code = f"{first}; import cbsm; f = cbsm.fit({history!r}, {options}); import learning"
     done = run(tmp_path, "-c", f"{code}; print(learning.WHOSE, f.model.states[-1])")
     assert done.stdout == "mine failed\n", done.stderr
+
+
+def test_a_script_that_is_itself_named_learning_runs_once_and_fits(tmp_path):
+    history, log = (str(ROOT / "examples" / f"fan-{name}.csv") for name in ("history", "log"))
+    options = f"log={log!r}, replace_cost=1, failure_cost=9, states=3, levels=3"
+    code = f"import cbsm\nprint('began')\nprint(cbsm.fit({history!r}, {options}).model.states[-1])"
+    (tmp_path / "learning.py").write_text(code)
+    assert run(tmp_path, "learning.py").stdout == "began\nfailed\n"

@@ -25,7 +25,7 @@ from learning.maintenance import Log, read_log
 from learning.selection import chosen_machines
 from plant.errors import InputError, require
 from plant.formats.times import format_time, rough_duration, wall_clock
-from plant.model import Model
+from plant.model import NORMAL, Model
 from policies.alpha import Policy
 from policies.policyfile import read_policy
 
@@ -89,6 +89,7 @@ def replay(
     if db is not None and history.scale != "date":
         raise InputError(f"--db: {history.source} has no dates, so no agent could go on from it")
     actions = list(dict.fromkeys(a for g in fleet.groups for a in g.policy.model.action_names))
+    actions.append(NORMAL)
     told = (
         Log() if log is None else read_log(Path(log), history, layout, actions, meanings_of(means))
     )

@@ -40,7 +40,10 @@ def recordings_of(
         raise InputError(f"{history.source}: none of its machines is this config's; check [agent]")
     sensors = list(dict.fromkeys(s.name for g in used for s in g.policy.model.instruments.sensors))
     feeds = feeds_of(sensors, history, columns)
-    notes += [f"no column feeds {name}, so it is silent" for name in sensors if name not in feeds]
+    loads = {s.name for g in used for s in g.policy.model.instruments.sensors if s.is_load}
+    for name in (name for name in sensors if name not in feeds):
+        without = "only large changes count as wear" if name in loads else "it is silent"
+        notes.append(f"no column feeds {name}, so {without}")
     logged: dict[str, list[Event]] = {}
     for event in events:
         logged.setdefault(event.machine, []).append(event)
@@ -103,7 +106,7 @@ def _recording(
             series.times[known],
             _in_unit(history, series.values[known, column], column, sensor),
         )
-        valid = _within(values, sensor.valid)
+        valid = _within(values, sensor.valid) & ((values > 0) | (not sensor.positive))
         if own is not None:
             valid &= _within(values, own.range) & ~np.isin(values, own.ignore)
             holds |= {sensor.name: own.hold} if own.hold else {}

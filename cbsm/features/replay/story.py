@@ -11,12 +11,16 @@ Json = dict[str, Any]
 
 @dataclass
 class Story:
-    """alerts   by id, each as it last was
+    """orders   by id, each as it last was
+    changes  each order as it changed, after the time
+    alerts   by id, each as it last was
     advice   each change of the advice, with its `time`, `action` and `reason`
     flags    for how many periods each flag stood
     periods  if asked for: each period's end, readings, conditions, action and what was done
     """
 
+    orders: dict[str, Json] = field(default_factory=dict)
+    changes: list[tuple[str, Json]] = field(default_factory=list)
     alerts: dict[str, Json] = field(default_factory=dict)
     advice: list[Json] = field(default_factory=list)
     flags: dict[str, int] = field(default_factory=dict)
@@ -29,6 +33,9 @@ class Story:
         if step.decision is None:
             return
         body = step.decision.body
+        for order in step.decision.inputs.get("orders", ()):
+            self.orders[order["id"]] = order
+            self.changes.append((body["period_end"], order))
         if body["since"] == body["period_end"] and (self.recommendation or body["action"] != KEEP):
             said = {"time": body["since"], "action": body["action"], "reason": body["reason"]}
             self.advice.append(said)
@@ -42,6 +49,7 @@ class Story:
 
     def fields(self) -> Json:
         return {
+            "orders": list(self.orders.values()),
             "alerts": list(self.alerts.values()),
             "advice": self.advice,
             "flags": self.flags,

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from agent.core.flags import TROUBLE
+from agent.core.orders import OVERDUE
 from cbsm.display.auditviews import condition_text
 from cbsm.display.grids import Grid
 from cbsm.display.terminal import printable, say
@@ -29,6 +30,10 @@ def _events(story: Story) -> Iterator[tuple[str, str, str]]:
         yield alert["raised"], title, alert["reason"]
         if alert["cleared"]:
             yield alert["cleared"], f"{title} cleared", ""
+    for time, order in story.changes:
+        due = "" if order["closed"] else f", due {order['due']}"
+        why = "" if order["state"] == OVERDUE else order["reason"]
+        yield time, f"order {order['state']}: {order['action']}{due}", why
     for advice in story.advice:
         yield advice["time"], f"advice: {advice['action']}", advice["reason"]
 
@@ -46,18 +51,28 @@ def standing_grid(stories: Mapping[str, Story]) -> Grid:
     for name, story in stories.items():
         advice = story.recommendation
         alerts = ", ".join(a["kind"] for a in story.alerts.values() if not a["cleared"])
-        if advice is not None and (advice["action"] != KEEP or alerts):
-            said = (advice["period_end"], advice["action"], condition_text(advice), alerts)
+        due = [
+            f"{o['action']} by {o['due'][:10]}" for o in story.orders.values() if not o["closed"]
+        ]
+        if advice is not None and (advice["action"] != KEEP or alerts or due):
+            said = (
+                advice["period_end"],
+                advice["action"],
+                condition_text(advice),
+                "".join(due),
+                alerts,
+            )
             rows.append([printable(cell) for cell in (name, *said)])
-    return Grid(("Machine", "Last period", "Advice", "Belief", "Alerts"), rows, labels=5)
+    return Grid(("Machine", "Decided", "Advice", "Belief", "Order", "Alerts"), rows, labels=6)
 
 
 def summary(stories: Mapping[str, Story], rows: int) -> list[str]:
     alerts = sum(len(story.alerts) for story in stories.values())
+    orders = sum(len(story.orders) for story in stories.values())
     advised = sum(any(a["action"] != KEEP for a in story.advice) for story in stories.values())
     lines = [
         f"Replayed {rows:,} rows of {len(stories):,} machine(s). Work was advised for {advised:,}, "
-        f"and {alerts:,} alert(s) were raised."
+        f"{orders:,} order(s) were opened, and {alerts:,} alert(s) were raised."
     ]
     flags = sum((Counter(story.flags) for story in stories.values()), Counter[str]())
     if trouble := [f"{f} in {n:,}" for f, n in flags.most_common() if f.startswith(TROUBLE)]:
@@ -73,7 +88,7 @@ def show(stories: Mapping[str, Story], rows: int) -> None:
         grid.show()
         say()
     if (standing := standing_grid(stories)).rows:
-        say("At the end of their history, these need attention:\n")
+        say("At the end of their history, these have work advised, an order or an alert:\n")
         standing.show()
         say()
     say("\n".join(map(printable, summary(stories, rows))))

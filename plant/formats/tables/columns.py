@@ -126,9 +126,7 @@ def read_table(path: Path, dialect: Dialect | None = None) -> Table:
             f"passed over {len(body) - len(rows)} row(s) of totals, remarks or repeated headers, "
             f"the first on line {first}"
         )
-    columns: list[Sequence[str]] = list(zip_longest(*(row for _, row in rows), fillvalue=""))[
-        :width
-    ]
+    columns = list[Sequence[str]](zip_longest(*(row for _, row in rows), fillvalue=""))[:width]
     columns += [("",) * len(rows)] * (width - len(columns))
     names, units = _names(header, units, width)
     lines = [line for line, _ in rows]

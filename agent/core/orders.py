@@ -1,0 +1,221 @@
+"""Work orders. Advice is an opinion that may change each period; an order is a commitment.
+
+An order opens when ordering is worth more than waiting. It keeps its id and its date, can be raised
+to heavier work, and ends when work is reported or the evidence has clearly gone. Orders live in
+real time: a correction may change what stands now, and never what was ordered when.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from agent.core.work import Work
+from plant.formats.times import format_time, parse_time
+from plant.model import KEEP, Model
+from plant.monitors import Monitor
+
+Json = dict[str, Any]
+
+OPEN, OVERDUE, DONE, WITHDRAWN = "open", "overdue", "done", "withdrawn"
+CALM_TO_WITHDRAW, CALM_TO_FORGET = 5, 3
+"""Evidence must be clearly better so many times in a row. Each withdrawal doubles the first."""
+_CLEARLY = 0.1
+"""A value is clearly in a level if it stays there when moved by this share of the narrowest one."""
+_TRIP = "/trip"
+
+
+class Moment(NamedTuple):
+    """What a decision tells its machine's orders.
+
+    at       when it was made
+    period   the clock time of one of the model's periods
+    is_new   it is no correction
+    stands   it is the latest, and not an earlier period of a correction
+    """
+
+    body: Mapping[str, Any]
+    work: Work
+    tripped: bool
+    at: int
+    period: int
+    is_new: bool
+    stands: bool
+
+
+@dataclass
+class Book:
+    """One machine's orders.
+
+    order        the one that stands
+    levels       by monitor, how bad its level was when that opened, and `latest` when last heard
+    tried        the work that ended the last order, while the readings have not got better since
+    ineffective  they have been heard since that work, and were no better
+    """
+
+    order: Json | None = None
+    levels: dict[str, int] = field(default_factory=dict)
+    latest: dict[str, int] = field(default_factory=dict)
+    tried: str | None = None
+    ineffective: bool = False
+    calm: int = 0
+    withdrawals: int = 0
+
+    def state(self) -> Json:
+        return {key: value for key, value in vars(self).items() if value}
+
+
+def follow(model: Model, state: Mapping[str, Any], moment: Moment) -> tuple[Json, list[Json]]:
+    """The book after a decision, and each order as it was changed by it."""
+    if not state and moment.body["action"] == KEEP:
+        return {}, []
+    book = Book(**state)
+    changes: list[Json] = []
+    ended = _end_by_work(model, book, moment)
+    changes += [ended] if ended else []
+    if moment.stands:
+        levels = _levels(model, moment, 0)
+        if moment.is_new and ended is None:
+            _weigh_evidence(model, book, moment, levels)
+        if (
+            changed := _reconsider(model, book, moment)
+            if book.order
+            else _open(model, book, moment, levels)
+        ):
+            changes.append(changed)
+    return book.state(), changes
+
+
+def _end_by_work(model: Model, book: Book, moment: Moment) -> Json | None:
+    work, order = moment.work, book.order
+    if work.failed:
+        book.tried, book.ineffective = None, False
+    mends = work.done != KEEP and (
+        model.mends(work.done) or (order and work.done == order["action"])
+    )
+    if not (mends or work.normal):
+        return None
+    if order is None:
+        if book.tried is not None and moment.is_new:
+            book.tried = (
+                KEEP if work.normal else max(book.tried, work.done, key=_ranks(model).__getitem__)
+            )
+            book.ineffective = False
+        return None
+    opened = parse_time(order["opened"])
+    when = parse_time(moment.body["period_start"]) if work.time is None else work.time
+    if when < opened and not moment.is_new:
+        book.calm = _calm_needed(book)  # had this been known, the order might never have opened
+        return None
+    book.order, book.calm, book.withdrawals, book.ineffective = None, 0, 0, False
+    book.levels, book.latest = book.latest, {}
+    remembered = any(book.levels.values()) and not work.failed
+    book.tried = (work.done if mends and not work.normal else KEEP) if remembered else None
+    book.levels = book.levels if remembered else {}
+    closed = {"closed": format_time(max(when, opened))}
+    if not mends:
+        return order | closed | {"state": WITHDRAWN, "reason": "The crew has called this normal."}
+    how = "taken to be done" if work.assumed else "reported done"
+    return order | closed | {"state": DONE, "reason": f"The work, {work.done}, was {how}."}
+
+
+def _weigh_evidence(model: Model, book: Book, moment: Moment, levels: dict[str, int]) -> None:
+    if not levels or (book.order is None and book.tried is None):
+        return
+    # A monitor that gave cause must be heard to have got better.
+    clearly = _levels(model, moment, _CLEARLY)
+    heard = all(name in clearly or name == _TRIP for name, bad in book.levels.items() if bad)
+    calm = heard and sum(clearly.values()) < max(sum(book.levels.values()), 1)
+    if book.order is not None:
+        book.latest = {n: bad for n, bad in book.latest.items() if n != _TRIP} | levels
+        book.calm = book.calm + 1 if calm and moment.body["action"] == KEEP else 0
+    elif heard:
+        book.calm, book.ineffective = (book.calm + 1) * calm, not calm and book.tried != KEEP
+        if book.calm >= CALM_TO_FORGET:
+            book.tried, book.levels, book.calm = None, {}, 0
+
+
+def _reconsider(model: Model, book: Book, moment: Moment) -> Json | None:
+    order, body, ranks = book.order, moment.body, _ranks(model)
+    assert order is not None
+    if book.calm >= _calm_needed(book) and body["action"] == KEEP:
+        book.order, book.levels, book.latest, book.calm = None, {}, {}, 0
+        book.withdrawals += 1
+        reason = f"The evidence has gone. {body['reason']}"
+        return order | {"state": WITHDRAWN, "closed": format_time(moment.at), "reason": reason}
+    due, advised, changed = parse_time(order["due"]), body["action"], dict(order)
+    if _pays(body, advised) and ranks[advised] > ranks.get(order["action"], 0):
+        changed |= {"action": advised, "reason": f"Raised from {order['action']}. {body['reason']}"}
+        if moment.at < due:  # a date that has come does not move
+            due = max(due, parse_time(order["opened"]) + _lead(model, advised, moment))
+    changed |= {"due": format_time(due), "state": OVERDUE if moment.at > due else order["state"]}
+    book.order = changed
+    return None if changed == order else changed
+
+
+def _open(model: Model, book: Book, moment: Moment, levels: dict[str, int]) -> Json | None:
+    body, action, reason = moment.body, moment.body["action"], moment.body["reason"]
+    if not _pays(body, action):
+        return None
+    if book.tried is not None:
+        # Work that changed nothing is not ordered again: only heavier work, or for worse readings.
+        ranks, worse = _ranks(model), sum(levels.values()) > sum(book.levels.values())
+        tried = ranks.get(book.tried, 0)
+        if not worse and (book.tried == KEEP or ranks[action] <= tried):
+            return None
+        heavier = [name for name in ranks if ranks[name] > tried and _pays(body, name)]
+        if ranks[action] <= tried and heavier:
+            action = max(heavier, key=body["values"].__getitem__)
+            reason = f"It has got worse since the {book.tried}, so more is ordered. {reason}"
+    book.order = {
+        "id": hashlib.sha256(f"order/{body['id']}".encode()).hexdigest()[:24],
+        "machine": body["machine"],
+        "action": action,
+        "state": OPEN,
+        "opened": format_time(moment.at),
+        "due": format_time(moment.at + _lead(model, action, moment)),
+        "closed": None,
+        "reason": reason,
+    }
+    book.levels = book.latest = levels or book.levels
+    book.tried, book.ineffective, book.calm = None, False, 0
+    return book.order
+
+
+def _pays(body: Mapping[str, Any], action: str) -> bool:
+    """A trip forbids keep as advice, but an order must be worth more than waiting."""
+    values: Mapping[str, float] = body["values"]
+    return action != KEEP and values[action] >= values[KEEP]
+
+
+def _calm_needed(book: Book) -> int:
+    return CALM_TO_WITHDRAW << min(book.withdrawals, 10)
+
+
+def _lead(model: Model, action: str, moment: Moment) -> int:
+    return model.actions[model.action_index(action)].lead_time * moment.period // model.period
+
+
+def _ranks(model: Model) -> dict[str, int]:
+    return dict(zip(model.action_names, model.thoroughness.tolist(), strict=True))
+
+
+def _levels(model: Model, moment: Moment, margin: float) -> dict[str, int]:
+    """By monitor that gave evidence, its level counted from the best one."""
+    readings: Mapping[str, Json] = moment.body["readings"]
+    counted = model.reads_during(moment.work.done) and not moment.work.failed
+    monitors: Sequence[Monitor] = model.instruments.monitors if counted else ()
+    levels = {
+        m.name: _badness(m, readings[m.name]["value"], margin)
+        for m in monitors
+        if m.name in readings
+    }
+    return levels | {_TRIP: 1} if moment.tripped else levels
+
+
+def _badness(monitor: Monitor, value: float, margin: float) -> int:
+    ends = monitor.thresholds
+    narrowest = min((b - a for a, b in pairwise(ends)), default=abs(ends[0]) / 2)
+    level = monitor.level(value + monitor.sign * margin * narrowest)
+    return level if monitor.sign > 0 else monitor.levels - 1 - level
