@@ -99,7 +99,7 @@ class Healthy:
         excess = rise - self._tolerance(doubt, noise)
         ceiling = self.ceilings[known.accepted]
         over = -math.inf if ceiling is None else self.sign * (y - self._y(ceiling))
-        excess = max(excess, over - _DOUBT * self.noise, 0.0)
+        excess = max(excess, over - self._allowance, 0.0)
         young = known.learnt < _FIRST_FEW
         # A reading that could be the start of a fault is never learnt from.
         if over < 0 and not known.work and doubt > self.noise**2 / self.learn:
@@ -118,6 +118,11 @@ class Healthy:
         if excess <= 0:
             return self._reading(expected)
         return self._reading(expected + self.sign * (excess + self._tolerance(doubt, noise)))
+
+    @property
+    def _allowance(self) -> float:
+        """How far past the ceiling a machine may read, if it has always done so."""
+        return _DOUBT * self.noise + min(self.wander, _OUTLIER * self.noise)
 
     def _y(self, value: float) -> float:
         return math.log(value) if self.proportional else value

@@ -7,7 +7,7 @@ import numpy as np
 
 from plant.arrays import Bools, Floats
 from plant.errors import suggestion
-from plant.formats.times import YEAR, format_duration
+from plant.formats.times import YEAR, format_duration, parse_duration
 from plant.model import KEEP, Model
 from plant.schema.model import STANDARD_ACTIONS
 
@@ -17,7 +17,23 @@ _USUAL_INTEREST = 0.1
 
 
 def warnings_for(model: Model) -> list[str]:
-    return [*_discount(model), *_wear(model), *_money(model), *_monitors(model)]
+    return [
+        *_discount(model),
+        *_wear(model),
+        *_money(model),
+        *_monitors(model),
+        *_lead_times(model),
+    ]
+
+
+def _lead_times(model: Model) -> Iterator[str]:
+    reliability = (model.file.datasheet or {}).get("reliability")
+    quickest = min((a.lead_time for a in model.actions if a.name != KEEP), default=0)
+    if reliability and 2 * quickest > parse_duration(reliability["pf_interval"]):
+        yield (
+            "actions: every lead time is over half the P-F interval, so many defects will be "
+            "found too late to act on; consider keeping spares"
+        )
 
 
 def mean_life(model: Model) -> float:
@@ -59,7 +75,7 @@ def _discount(model: Model) -> Iterator[str]:
 def _wear(model: Model) -> Iterator[str]:
     order = np.arange(len(model.states))
     keep = model.actions[model.keep].transition
-    if np.tril(keep, -1).sum() > np.triu(keep, 1).sum():
+    if np.tril(keep, -1).sum() > np.triu(keep, 1).sum() and mean_life(model) == math.inf:
         yield (
             "actions.keep.transition: the machine mends itself more than it wears; list the "
             "states from best to worst, with a row for the state now and a column for the next"
@@ -80,7 +96,7 @@ def _wear(model: Model) -> Iterator[str]:
 
 
 def _money(model: Model) -> Iterator[str]:
-    profit, file = model.rewards.profit, model.file
+    profit, file = model.pomdp.reward, model.file
     running = profit[model.keep]
     if np.ptp(running) == 0:
         yield (

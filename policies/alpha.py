@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -70,6 +70,14 @@ class Policy:
             table = np.column_stack([stage.actions, stage.vectors]) + 0.0  # no negative zeros
             digest.update(b"stage" + table.astype("<f8").tobytes())
         return digest.hexdigest()[:16]
+
+    def as_solved(self) -> "Policy":
+        """The same policy for the bare POMDP that was solved, as another solver would have it."""
+        ordering = self.ordering
+        stages = tuple(
+            replace(s, vectors=padded(s.vectors, ordering)) for s in self.solution.stages
+        )
+        return Policy(ordering, replace(self.solution, stages=stages))
 
     def action_values(self, beliefs: Floats, periods_left: int | None = None) -> Floats:
         """(N, S) beliefs to (N, A): the expected profit of each action, then of the policy.

@@ -13,7 +13,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from plant.arrays import frozen
 from plant.errors import InputError, shorten
 from plant.formats.cassandra.writer import format_row
-from plant.model import Model, pomdp_of
+from plant.model import Model, ordering_of
 from plant.pomdp import Pomdp
 from policies.alpha import Policy
 from policies.lookahead import Lookahead
@@ -48,7 +48,7 @@ def format_sarsop(stage: Stage) -> str:
 
 def parse_peer_policy(text: str, name: str, source: Model | Pomdp) -> Policy:
     """A policy for `source` from the text of either format. It proves no bounds."""
-    pomdp = pomdp_of(source)
+    pomdp = ordering_of(source)
     is_xml = text.lstrip().startswith("<")
     entries = (
         _sarsop_entries(text, name, len(pomdp.states)) if is_xml else _alpha_entries(text, name)
@@ -63,7 +63,7 @@ def parse_peer_policy(text: str, name: str, source: Model | Pomdp) -> Policy:
         seconds=0.0,
         stop_reason="imported",
     )
-    return Policy(source, Solution((stage,), None, provenance))
+    return Policy(source, Solution((stage,), None, provenance).over(len(source.states)))
 
 
 def _alpha_entries(text: str, name: str) -> Iterator[_Entry]:

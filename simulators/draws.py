@@ -22,6 +22,7 @@ class Purpose(IntEnum):
     VALUE = 4
     DROPOUT = 5
     JITTER = 6
+    WINDOW = 7
 
 
 class Draws:

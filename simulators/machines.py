@@ -1,6 +1,6 @@
 """Machines with hidden states. Every simulation, offline or live, takes its periods from here.
 
-1. The crew acts on the advice, or does not.
+1. The crew acts on the advice, or does not. Work with a lead time is ordered, and done after it.
 2. The period earns the profit of the action done, in the state that the machine started it in.
 3. The state moves by that action.
 4. The monitors read the new state. A crew that opens the machine sees it, and a failure shows.
@@ -49,10 +49,16 @@ class Machines(_HiddenStates):
     """`model` is the true one, with the scenario's wear in it.
 
     With `gauged`, `values` holds each monitor's value in the last period: (N, monitors), or NaN.
+    With `at_once`, lead times are not waited for.
     """
 
     def __init__(
-        self, model: Model, scenario: Scenario, draws: Draws, gauged: bool = False
+        self,
+        model: Model,
+        scenario: Scenario,
+        draws: Draws,
+        gauged: bool = False,
+        at_once: bool = False,
     ) -> None:
         super().__init__(model.initial_belief, model.pomdp.transition, draws)
         instruments = model.instruments
@@ -63,6 +69,12 @@ class Machines(_HiddenStates):
         self._combinations = instruments.combinations()
         self._observe = Categorical(instruments.likelihood(self._combinations).T)
         self._waited = np.zeros(draws.count, dtype=np.int64)
+        self._leads = None if at_once or not any(model.leads) else np.array(model.leads)
+        self._ordered, self._due = (
+            np.full(draws.count, model.keep),
+            np.zeros(draws.count, dtype=np.int64),
+        )
+        self._unread = np.array([not model.reads_during(name) for name in model.action_names])
         # By action and new state: what is seen, and whether the monitors have anything to read.
         states = np.arange(len(model.states))
         opened = np.array([[action.reveals_state] for action in model.actions])
@@ -72,7 +84,7 @@ class Machines(_HiddenStates):
         self._down = ((opened & stopped) | failed).ravel()
 
     def step(self, advice: Ints) -> Record:
-        done = self._crew(advice)
+        done = self._after_lead_time(self._crew(advice))
         self._move(done)
         outcome = done * self._size + self.states
         drawn = self._observe.draw(self.states, self._uniform(Purpose.LEVEL))
@@ -81,6 +93,9 @@ class Machines(_HiddenStates):
         levels[np.flatnonzero(self._down.take(outcome))] = SILENT
         if self._gauged:
             self.values[levels == SILENT] = np.nan
+        if (instruments := self._model.instruments).averages:
+            speaks = self._uniform(Purpose.WINDOW) * instruments.window < 1
+            levels[~speaks | self._unread[done]] = SILENT
         self.period += 1
         return Record(done, levels, self._seen.take(outcome), self.states)
 
@@ -94,6 +109,21 @@ class Machines(_HiddenStates):
             done = np.where(self._uniform(Purpose.CREW) < scenario.crew_ignores, keep, done)
         if scenario.crew_delay:
             self._waited[done != keep] = 0
+        return done
+
+    def _after_lead_time(self, wanted: Ints) -> Ints:
+        """An order stands until it is done. A failed machine gets no work that cannot mend it."""
+        model = self._model
+        if self._leads is None:
+            return wanted
+        new = self._ordered == model.keep
+        self._ordered = np.where(new, wanted, self._ordered)
+        self._due = np.where(new, self.period + self._leads[wanted], self._due)
+        done = np.where(self._due <= self.period, self._ordered, model.keep)
+        self._ordered[self._due <= self.period] = model.keep
+        if (failure := model.failure) is not None:
+            in_vain = model.pomdp.transition[done, failure, failure] == 1
+            done[in_vain & (self.states == failure) & ~new] = model.keep
         return done
 
     def _disturb(self, levels: Ints) -> None:

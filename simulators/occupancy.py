@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from plant.arrays import Floats, Ints
+from plant.model import Model
 from plant.pomdp import Pomdp
 from policies.alpha import Policy, best_actions
 
@@ -27,6 +28,8 @@ def occupancy(policy: Policy) -> Floats:
     """(A, S), from the model's initial belief."""
     if policy.horizon is not None:
         return _finite(policy, policy.horizon)
+    if isinstance(policy.source, Model) and (ordering := policy.source.ordering) is not None:
+        return ordering.periods(occupancy(policy.as_solved()))
     pomdp, vectors = policy.pomdp, policy.solution.stages[0].vectors
     first = int((vectors @ pomdp.start).argmax())
     means = np.zeros_like(vectors)

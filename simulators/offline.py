@@ -77,8 +77,10 @@ class Trial:
         if isinstance(self.truth, Pomdp):
             return Episodes(self.truth, draws)
         # A bound holds whatever the crews do only if it is not held back by them.
-        scenario = AS_MODELLED if isinstance(rule, Ceiling) else self.scenario
-        return Machines(self.truth, scenario, draws, gauged)
+        is_bound = isinstance(rule, Ceiling)
+        return Machines(
+            self.truth, AS_MODELLED if is_bound else self.scenario, draws, gauged, is_bound
+        )
 
     def run(self, rule: Rule[Any], fleet: Fleet) -> Iterator[Step]:
         memory = rule.begin(fleet.states)
@@ -159,7 +161,7 @@ def _tally(
 ) -> tuple[Floats, Floats]:
     """Each machine's discounted profit (N,), and its periods by action and state (N, A * S)."""
     pomdp, count = trial.pomdp, len(fleet.states)
-    rewards, discounted = pomdp.reward.ravel(), np.zeros(count)
+    rewards, discounted = measures(trial.truth)["profit"].ravel(), np.zeros(count)
     visits, rows = np.zeros(count * rewards.size), np.arange(count) * rewards.size
     for period, step in enumerate(trial.run(rule, fleet)):
         cells = step.record.done * len(pomdp.states) + step.states

@@ -70,7 +70,7 @@ class LiveFleet:
                 for time, value in zip(times, values, strict=True):
                     messages.append(Reading(name, time, sensor, value, self._units[sensor]))
             periods.append(Period(readings, model.action_names[done], failed=fails))
-        if any(monitor.derivation for monitor in model.instruments.monitors):
+        if model.instruments.healthy or any(m.derivation for m in model.instruments.monitors):
             # A derived monitor's value depends on what the agent remembers, so remember the same.
             beliefs = np.tile(model.initial_belief, (len(periods), 1))
             self._memory = advance(model, beliefs, self._memory, periods).memory
@@ -91,7 +91,10 @@ class LiveFleet:
         ):
             if math.isnan(value):
                 continue
-            if gauge.monitor.derivation is None:
+            if (
+                gauge.monitor.derivation is None
+                and gauge.monitor.name not in self._model.instruments.healthy
+            ):
                 readings[gauge.monitor.name] = gauge.readings(value, uniform)
             else:
                 inputs = self._model.instruments.readings_for({gauge.monitor.name: value}, memory)

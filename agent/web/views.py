@@ -15,13 +15,14 @@ from agent.ledger.books import Books
 from agent.storage import chain
 from agent.storage.database import Database, reading
 from plant.formats.times import SECOND, format_time
-from plant.model import FAILURE
+from plant.model import FAILURE, NORMAL
 
 Json = dict[str, Any]
 
 _FLEET = """
     FROM machines LEFT JOIN records ON seq = last AND kind = 'decision'
     LEFT JOIN watches ON watches.machine = id
+    LEFT JOIN (SELECT machine AS ordered_for, body AS work_order FROM orders) ON ordered_for = name
     WHERE grp IS NOT NULL AND instr(lower(name), lower(:search))"""
 _ACTION = "json_extract(body, '$.action')"
 _TROUBLE = " OR ".join(f"""instr(json_extract(body, '$.flags'), '"{flag}')""" for flag in TROUBLE)
@@ -79,7 +80,7 @@ class Views:
         self, _: object, search: str, action: str | None, trouble: bool, offset: int, limit: int
     ) -> list[Json]:
         rows = self._current.execute(
-            f"SELECT name, grp, next, body, alerts {_FLEET} "
+            f"SELECT name, grp, next, body, alerts, work_order {_FLEET} "
             f"AND (:action IS NULL OR {_ACTION} = :action) "
             f"AND (NOT :trouble OR {_TROUBLE}) "
             f"ORDER BY {_ALERTED} DESC, json_extract(body, '$.cost_of_waiting') DESC, name "
@@ -105,6 +106,7 @@ class Views:
             if (row := database.execute(query, (name,)).fetchone()) is None:
                 return None
             index, start, last, alerts = row
+            order = database.value("SELECT body FROM orders WHERE machine = ?", name)
             records = list(islice(chain.history(database, last), periods))
             reports = database.execute(
                 "SELECT seq, time, body FROM records WHERE kind = 'report' AND machine = ? "
@@ -113,7 +115,7 @@ class Views:
             ).fetchall()
         group = self._books.fleet.groups[index]
         latest = records[0].body if records and records[0].kind == chain.DECISION else None
-        return _entry(name, group, start, latest, alerts) | {
+        return _entry(name, group, start, latest, alerts, order) | {
             "model": _model(group),
             "decisions": list(_decisions(records)),
             "reports": [
@@ -132,7 +134,9 @@ def _summary(counts: _Counts) -> Json:
     }
 
 
-def _entry(name: str, group: Group, start: int, body: str | None, alerts: str | None) -> Json:
+def _entry(
+    name: str, group: Group, start: int, body: str | None, alerts: str | None, order: str | None
+) -> Json:
     calendar = group.calendar
     return {
         "machine": name,
@@ -140,6 +144,7 @@ def _entry(name: str, group: Group, start: int, body: str | None, alerts: str | 
         "conditions": list(group.policy.model.conditions),
         "next_decision": format_time(start + calendar.period + calendar.grace),
         "recommendation": None if body is None else orjson.loads(body),
+        "order": None if order is None else orjson.loads(order),
         "alerts": [] if alerts is None else orjson.loads(alerts)["alerts"],
     }
 
@@ -159,7 +164,11 @@ def _model(group: Group) -> Json:
         "name": model.name,
         "period_seconds": model.period / SECOND,
         "actions": list(model.action_names),
-        "reportable": [*(name for name in model.action_names if name != "keep"), FAILURE],
+        "reportable": [
+            *(name for name in model.action_names if name != "keep"),
+            FAILURE,
+            *{NORMAL} - {*model.action_names},
+        ],
         "monitors": [
             {"name": monitor.name, "unit": monitor.unit, "thresholds": monitor.thresholds}
             for monitor in model.instruments.monitors

@@ -1,16 +1,17 @@
 """`cbsm check`."""
 
 import math
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from cbsm.console.options import AsJson
-from cbsm.display.terminal import print_json, say
+from cbsm.display.terminal import err, print_json, say
 from plant.errors import InputError
 from plant.formats.documents import DocumentError
-from plant.formats.times import format_duration
+from plant.formats.times import DAY, format_duration
 from plant.model import Model, pomdp_of
 from plant.plausibility import mean_life, warnings_for
 
@@ -19,7 +20,8 @@ def command(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model file or a .pomdp file.")],
     as_json: AsJson = False,
 ) -> None:
-    """List every fault in a model, and warn of what looks implausible."""
+    """List every fault in a model, warn of what looks implausible, and say what it implies."""
+    from cbsm.features import check
     from cbsm.features.solve import load_model
 
     notes: list[str] = []
@@ -32,16 +34,25 @@ def command(
         raise
     warnings = warnings_for(source) if isinstance(source, Model) else []
     pomdp = pomdp_of(source)
+    found = None
+    if isinstance(source, Model) and source.file.datasheet is not None:
+        with err.status("Solving, to see what the numbers imply"):
+            found = check.implications(source)
     if as_json:
-        verdict = {"ok": True, "faults": [], "warnings": warnings, "notes": notes}
+        verdict: dict[str, Any] = {"ok": True, "faults": [], "warnings": warnings, "notes": notes}
         profit = dict(zip(pomdp.actions, pomdp.reward.tolist(), strict=True))
+        verdict |= {"mean_life_days": check.life_days(source)} if isinstance(source, Model) else {}
+        verdict |= asdict(found) if found else {}
         print_json(verdict | {"states": pomdp.states, "actions": pomdp.actions, "profit": profit})
         return
     sizes = f"{len(pomdp.states)} states, {len(pomdp.actions)} actions"
     if isinstance(source, Model):
         monitors, period = len(source.instruments.monitors), format_duration(source.period)
         say(f"{model} is valid: {sizes}, {monitors} monitors, a period of {period}.")
-        _show_meaning(source)
+        if found is None:
+            _show_meaning(source)
+        else:
+            say("\n".join(check.sentences(source, found)))
     else:
         say(f"{model} is valid: {sizes}, {len(pomdp.observations)} observations.")
     for kind, remarks in (("note", notes), ("warning", warnings)):
@@ -54,8 +65,11 @@ def _show_meaning(model: Model) -> None:
     from cbsm.display.grids import Grid, column, in_units
 
     if math.isfinite(life := mean_life(model)):
+        days = life * model.period / DAY
+        time = f"{days:,.0f} days" if days >= 10 else f"{days:.2g} days"
         say(
-            f"Left to run, a new machine reaches {model.states[-1]!r} in about {life:,.0f} periods."
+            f"Left to run, a new machine reaches {model.states[-1]!r} in about {life:,.0f} "
+            f"periods, which is {time}."
         )
     count = len(model.states)
     shown = range(count) if count <= 8 else sorted({(count - 1) * k // 7 for k in range(8)})

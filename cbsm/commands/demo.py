@@ -32,9 +32,9 @@ def command(
     ] = None,
     config: ConfigPath = None,
     machines: Annotated[int, typer.Option(min=1, max=50, metavar="N", help="How many pumps.")] = 6,
-    periods: Annotated[int, typer.Option(min=1, metavar="N", help="How long to run.")] = 20,
+    periods: Annotated[int, typer.Option(min=1, metavar="N", help="How long to run.")] = 25,
     period: Annotated[
-        str, typer.Option(metavar="DURATION", help="Clock time for one of the model's weeks.")
+        str, typer.Option(metavar="DURATION", help="Clock time for one of the model's days.")
     ] = "1s",
     keep_running: Annotated[
         bool, typer.Option("--keep-running", help="Run until Ctrl-C, to look at the page.")
@@ -42,17 +42,17 @@ def command(
     http: Annotated[
         str, typer.Option(metavar="[HOST:]PORT", help="Where the page is. 0 is any free port.")
     ] = "0",
-    seed: Seed = 6,  # one whose pumps start in every state, so that all four actions come early
+    seed: Seed = 6,
 ) -> None:
-    """Solve an example, and watch the agent advise simulated pumps over real MQTT."""
+    """Solve an example, and watch the agent order work on simulated pumps over real MQTT."""
     from agent.config import Config
-    from cbsm.features.demo.api import PREFIX, running_plant
+    from cbsm.features.demo.api import HISTORY_DAYS, PREFIX, running_plant
     from cbsm.features.demo.broker import embedded_broker
 
     given = load_config(config, broker=broker, period=period)
     folder = Path(tempfile.mkdtemp(prefix="cbsm-demo-"))
     model_path, policy_path, db = (folder / n for n in ("pump.toml", "pump.policy", "audit.db"))
-    model_path.write_bytes((files("cbsm") / "starters" / "pump.toml").read_bytes())
+    model_path.write_bytes((files("cbsm") / "starters" / "datasheet.toml").read_bytes())
     model = _solve(model_path, policy_path)
     with ExitStack() as stack:
         link = given.broker.model_copy(update={"client_id": None})
@@ -63,10 +63,9 @@ def command(
         agent = Config().agent.model_copy(update={"prefix": PREFIX, "period": given.agent.period})
         settings = Config(broker=link, agent=agent, http=given.http)
         stop = stack.enter_context(stop_on_signal())
-        plant = stack.enter_context(
-            running_plant(model, policy_path, db, settings, http, machines, seed)
-        )
-        say(f"{machines} pumps report to {link.url} under {PREFIX}/. A week passes every {period}.")
+        plant = stack.enter_context(running_plant(policy_path, db, settings, http, machines, seed))
+        say(f"{machines} pumps report to {link.url} under {PREFIX}/. A day passes every {period}.")
+        say(f"The agent has learnt each one's healthy level from {HISTORY_DAYS} days of history.")
         say(f"The page for the floor: {plant.page}")
         say(
             "Ctrl-C ends the demo."
@@ -89,8 +88,8 @@ def _solve(model_path: Path, policy_path: Path) -> "Model":
     write_policy(policy, policy_path)
     proof = policy.solution.provenance
     if proof.upper_bound is not None:
-        gap = max((proof.upper_bound - proof.value) / abs(proof.value), 1e-6)
-        say(f"The policy is proved to be within {gap:.4%} of the best possible.")
+        gap = max((proof.upper_bound - proof.value) / abs(proof.value), 1e-4)
+        say(f"The policy is proved to be within {gap:.2%} of the best possible.")
     return model
 
 
@@ -103,40 +102,49 @@ def _watch(plant: "Plant", stop: threading.Event, decisions: int | None, machine
         while not stop.is_set() and (decisions is None or shown * machines < decisions):
             plant.check()
             time.sleep(0.05)
-            if shown < (week := plant.advised.total() // machines):
-                shown = week
+            if shown < (day := plant.advised.total() // machines):
+                shown = day
                 if out.is_terminal:
-                    live.update(_table(plant, week), refresh=True)
+                    live.update(_table(plant, day), refresh=True)
                 else:
-                    out.print(_table(plant, week))
+                    out.print(_table(plant, day))
 
 
-def _table(plant: "Plant", week: int) -> "Table":
+def _table(plant: "Plant", day: int) -> "Table":
     from rich import box
     from rich.table import Table
     from rich.text import Text
 
     from cbsm.display.auditviews import condition_text
+    from plant.formats.times import parse_time
 
-    title = f"Week {week}. Advised so far: " + ", ".join(
-        f"{a} {n}" for a, n in plant.advised.items()
-    )
-    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in ("Machine", "Done", "Temperature", "Vibration", "Belief", "Advice"):
-        table.add_column(heading, min_width=11 if heading == "Belief" else 8, no_wrap=True)
+    title = f"Day {day}. So far {len(plant.opened)} orders and {len(plant.raised)} alerts."
+    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
+    for heading in ("Machine", "mm/s", "Belief", "Advice", "Work order", "Alert"):
+        table.add_column(heading, no_wrap=True)
     for machine, advice in sorted(plant.latest.items()):
-        readings = [
-            f"{advice['readings'][name]['value']:5.1f} {unit}" if name in advice["readings"] else ""
-            for name, unit in (("temperature", "C"), ("vibration", "mm/s"))
-        ]
-        action = Text(advice["action"], _STYLES.get(advice["action"], ""))
-        table.add_row(machine, advice["done"], *readings, condition_text(advice), action)
+        shaking, order = advice["readings"].get("vibration"), plant.orders.get(machine)
+        start, end = (parse_time(advice[key]) for key in ("period_start", "period_end"))
+        work = ""
+        if order is not None and not order["closed"]:
+            days = round((parse_time(order["due"]) - end) / (end - start))
+            work = f"{order['action']} " + (f"in {days} d" if days > 0 else "due")
+        alerts = [alert["kind"] for alert in plant.alerts.get(machine, ())]
+        table.add_row(
+            machine,
+            f"{shaking['value']:4.1f}" if shaking else "",
+            condition_text(advice),
+            Text(advice["action"], _STYLES.get(advice["action"], "")),
+            work or (f"{advice['done']} done" if advice["done"] != "keep" else ""),
+            Text(alerts[-1] if alerts else "", "bold red"),
+        )
     return table
 
 
 def _summarise(plant: "Plant", actions: tuple[str, ...], db: Path) -> None:
     say(f"Summary: {plant.advised.total()} decisions from {plant.sent.readings} readings.")
     say("Advised: " + ", ".join(f"{a} {plant.advised[a]}" for a in actions if plant.advised[a]))
+    say(f"Work orders: {len(plant.opened)}. Alerts: {len(plant.raised)}.")
     say(f"The audit log is {db}, beside the model and the policy. Try:")
-    for verb in ("show", "verify"):
+    for verb in ("show", "show --what orders", "verify"):
         say(f"  cbsm audit {verb} --db {shlex.quote(str(db))}")

@@ -11,7 +11,7 @@ from cbsm.features.solve import load_model
 from plant.errors import InputError
 from plant.formats.cassandra.writer import format_pomdp
 from plant.formats.files import decode, read_bytes, write_atomically
-from plant.model import Model, pomdp_of
+from plant.model import Model, ordering_of, pomdp_of
 from plant.pomdp import Pomdp
 from policies.alpha import Policy
 from policies.peers import format_alpha, format_sarsop, parse_peer_policy
@@ -51,7 +51,7 @@ def convert(
         if found.horizon is not None:
             notes.append(f"{target} holds only the first of the policy's {found.horizon} stages")
         format_stage = format_alpha if suffix == ".alpha" else format_sarsop
-        write_atomically(target, format_stage(found.solution.stages[-1]))
+        write_atomically(target, format_stage(found.as_solved().solution.stages[-1]))
 
 
 def _read(
@@ -71,7 +71,7 @@ def _read(
     start = policy.pomdp.start
     own = float(np.max(policy.solution.stages[0].vectors @ start))
     backed_up = policy.solution.provenance.value
-    typical = np.abs(policy.pomdp.reward.max(axis=0)).max()
+    typical = np.abs(policy.ordering.reward.max(axis=0)).max()
     if abs(own - backed_up) > _MISFIT * typical:
         notes.append(
             f"{path} values the start at {own:.6g}, but one more step of {model} gives "
@@ -87,8 +87,12 @@ def _model_text(plant: Model | Pomdp, suffix: str, source: Path, notes: list[str
                 f"{source}: has no monitors or period, so it cannot become a model file; "
                 "`cbsm solve` takes a .pomdp file as it is"
             )
-        return tomli_w.dumps(plant.document())
-    pomdp = pomdp_of(plant)
+        return tomli_w.dumps({key: v for key, v in plant.document().items() if key != "datasheet"})
+    pomdp = ordering_of(plant)
+    if pomdp is not pomdp_of(plant):
+        notes.append(
+            f"a step of it is a window or a lead time, and {pomdp.states[-1]!r} only discounts"
+        )
     if pomdp.costs:
         notes.append("the values are costs, which SARSOP reads as rewards")
     return format_pomdp(pomdp)

@@ -66,7 +66,7 @@ def refined_document(
         elif "transition" in section:
             assumed = _between_groups(action.transition, groups)
             section["transition"] = probabilities(keep @ assumed if action.produces else assumed)
-    for key in ("initial_belief", "after_trip", "joint"):
+    for key in ("initial_belief", "after_trip", "joint", "window"):
         document.pop(key, None)
     return document | {
         "states": names,
@@ -85,7 +85,8 @@ def updated_document(
         transition = trained.chain.transition[steps.actions.index(name)]
         document["actions"][name]["transition"] = probabilities(transition)
     if not own_monitors:
-        document.pop("joint", None)
+        for key in ("joint", "window"):
+            document.pop(key, None)
         return document | {"monitors": monitor_tables(trained, steps.sensors)}
     sections = [section for section in document["monitors"].values() if "thresholds" in section]
     for factor, table in zip(base.instruments.factors, trained.chain.emission, strict=True):

@@ -6,6 +6,8 @@ import textwrap
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+import tomli_w
+
 from plant.model import Model
 
 _WIDTH = 100
@@ -39,6 +41,11 @@ def model_text(model: Model, heading: Sequence[str], learnt: Collection[str]) ->
     return "\n".join([*lines, "", *_table((), document, model.states, learnt), ""])
 
 
+def datasheet_text(sheet: Mapping[str, Any], heading: Sequence[str]) -> str:
+    lines = [line for paragraph in heading for line in _comment(paragraph)]
+    return "\n".join([*lines, "", tomli_w.dumps(sheet)])
+
+
 def _table(
     path: tuple[str, ...], table: Mapping[str, Any], states: Sequence[str], learnt: Collection[str]
 ) -> Iterator[str]:
@@ -57,12 +64,14 @@ def _table(
             yield from _comment(_KEYS[key])
         if isinstance(value, list) and isinstance(value[0], list):
             yield f"{key} = ["
-            yield from (f"  {_value(row)},  # {s}" for row, s in zip(value, states, strict=True))
+            yield from (
+                f"  {toml_value(row)},  # {s}" for row, s in zip(value, states, strict=True)
+            )
             yield "]"
         else:
             uniform = path[:1] in (("production",), ("emissions",), ("actions",))
             same = uniform and isinstance(value, list) and len(set(value)) == 1
-            yield f"{_key(key)} = {_value(value[0] if same else value)}"
+            yield f"{_key(key)} = {toml_value(value[0] if same else value)}"
     for key in (key for key in table if key not in plain):
         yield from _table((*path, key), table[key], states, learnt)
 
@@ -73,14 +82,14 @@ def _comment(text: str) -> list[str]:
 
 
 def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_value(name)
 
 
-def _value(value: Any) -> str:
+def toml_value(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
+        return "{ " + ", ".join(f"{_key(k)} = {toml_value(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
+        return f"[{', '.join(map(toml_value, value))}]"
     if isinstance(value, float):
         return repr(value).removesuffix(".0")
     # JSON's escapes are all valid in TOML, which also wants one for DEL.

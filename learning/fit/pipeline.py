@@ -150,6 +150,9 @@ def _adopt_sensors(base: Model, lives: Lives, sensors: dict[int, Sensor], notes:
     """Read the base model's sensors as it does, if the history has them all."""
     columns = {name.casefold(): column for column, name in enumerate(lives.sensors)}
     wanted = base.instruments.sensors
+    if base.instruments.averages:
+        notes.append("fitting learns no window or own level, so the monitors are learnt afresh")
+        return False
     if absent := [sensor.name for sensor in wanted if sensor.name.casefold() not in columns]:
         notes.append(f"the history lacks {', '.join(absent)}, so the monitors are learnt afresh")
         return False

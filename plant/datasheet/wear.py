@@ -28,6 +28,8 @@ _FAILS_AT, _FAILS_SPREAD = 1.25, 0.3
 _GROWTH = (1.0, 2.0)
 """The rise goes with the share of the P-F interval to a power in this range."""
 _UPSET_RISE = (0.05, 0.65)
+_LINGERING = 1.5
+"""Noise is taken to be so much larger, since one window's is not quite independent of the next."""
 _STRAY = 0.002
 """The share of windows in which the index may show anything at all."""
 _TRIPPING_UPSETS = 0.1
@@ -142,12 +144,17 @@ class Wear:
         return _rows((1 - _STRAY) * table + _STRAY / table.shape[1])
 
 
+def usual_rise(share: float) -> float:
+    """How far a usual defect has raised a reading after that share of its P-F interval."""
+    return float(_FAILS_AT * share ** np.mean(_GROWTH))
+
+
 def _below(rises: Floats, gauge: Gauge) -> Floats:
     """For each threshold, the chance that the index is below it, given one of these true rises."""
     from scipy.special import ndtr
 
     edges = gauge.wander + np.array(THRESHOLDS) * (1 - gauge.wander)
-    chances: Floats = ndtr((edges - rises[:, None]) / gauge.noise).mean(axis=0)
+    chances: Floats = ndtr((edges - rises[:, None]) / (_LINGERING * gauge.noise)).mean(axis=0)
     return chances
 
 

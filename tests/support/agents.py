@@ -48,6 +48,16 @@ def pump(limits=True):
     return solve(load_model(path))
 
 
+def sheet(**keys):
+    """The datasheet's document, with some top-level keys changed."""
+    return tomllib.loads((ROOT / "tests" / "cases" / "datasheet.toml").read_text()) | keys
+
+
+@cache
+def from_datasheet(period="1d"):
+    return solve(parse_model(sheet(period=period)))
+
+
 def with_monitors(policy, **keys):
     """The same vectors, for a model with further keys in its monitors' tables."""
     document = policy.model.document()

@@ -4,6 +4,7 @@ import { actionColours, conditionColour, element } from "./parts.js";
 
 const PANEL_PX = 150;
 const GAP = 0.3;
+const MOST_SENSORS = 4;
 let library = null;
 let drawn = null;
 
@@ -31,7 +32,11 @@ export async function drawTimeline(target, { machine, model, conditions, decisio
   drawn = key;
   const periods = decisions.filter((d) => !d.superseded).sort((a, b) => Date.parse(a.period_end) - Date.parse(b.period_end));
   const x = periods.map((period) => localTime(period.period_end));
-  const count = model.monitors.length + 2;
+  const monitored = new Set(model.monitors.map(({ name }) => name));
+  const sensors = model.sensors.filter(({ name, limits }) => !monitored.has(name) && (limits.alarm ?? limits.trip) != null);
+  const limited = sensors.slice(0, MOST_SENSORS).map(({ name, unit, limits }) => ({ name, unit, thresholds: Object.values(limits), lines: "limits" }));
+  const gauges = [...limited, ...model.monitors];
+  const count = gauges.length + 2;
   const traces = [];
   const layout = {
     height: count * PANEL_PX + 90,
@@ -56,8 +61,8 @@ export async function drawTimeline(target, { machine, model, conditions, decisio
     return `y${suffix}`;
   };
 
-  model.monitors.forEach(({ name, unit, thresholds }, index) => {
-    const yaxis = panel(index, `${name}${unit ? ` (${unit})` : ""}, with its thresholds dashed`);
+  gauges.forEach(({ name, unit, thresholds, lines }, index) => {
+    const yaxis = panel(index, `${name}${unit ? ` (${unit})` : ""}, with its ${lines ?? "thresholds"} dashed`);
     const y = periods.map((period) => period.readings[name]?.value ?? null);
     traces.push({ x, y, yaxis, name: plain(name), mode: "lines+markers", showlegend: false, line: { color: "#1b2430", width: 1.5 }, marker: { size: 5 } });
     for (const level of thresholds) {

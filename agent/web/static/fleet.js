@@ -1,7 +1,7 @@
 // The fleet, a page at a time, with the most urgent machine first.
 
 import { request } from "./api.js";
-import { $, alertTags, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, refill } from "./parts.js";
+import { $, alertTags, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, orderText, refill } from "./parts.js";
 
 const PAGE = 50;
 const FIRST = ["replace", "overhaul", "regular"];
@@ -45,10 +45,10 @@ function filter(label, count, action, trouble) {
   return button;
 }
 
-function row({ machine, recommendation: advice, alerts, currency, conditions: names, next_decision }) {
+function row({ machine, recommendation: advice, alerts, order, currency, conditions: names, next_decision }) {
   const name = cell("", element("a", { href: `#machine=${encodeURIComponent(machine)}` }, machine));
   if (!advice) {
-    const waiting = element("td", { colSpan: 4, className: "muted" }, `First advice: ${moment(next_decision)}`);
+    const waiting = element("td", { colSpan: 5, className: "muted" }, `First advice: ${moment(next_decision)}`);
     return element("tr", {}, name, waiting, cell("", alertTags(alerts)));
   }
   const conditions = conditionsOf(advice, names);
@@ -57,6 +57,7 @@ function row({ machine, recommendation: advice, alerts, currency, conditions: na
     {},
     name,
     cell("", badge(advice.action)),
+    cell(order?.state === "overdue" ? "bad" : "", orderText(order)),
     cell("number", advice.cost_of_waiting ? amount(advice.cost_of_waiting, currency) : "–"),
     cell("", moment(advice.since)),
     cell("", likeliest(conditions), bar(conditions.map(({ share }) => share))),

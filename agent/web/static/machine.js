@@ -4,7 +4,7 @@ import { machinePath, request } from "./api.js";
 import { drawTimeline } from "./chart.js";
 import { prepareForm } from "./form.js";
 import {
-  $, alertLines, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, percent, refill, span,
+  $, alertLines, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, orderText, percent, refill, span,
 } from "./parts.js";
 
 const TRAIL = 30;
@@ -19,7 +19,9 @@ export function showMachine(machine) {
     .filter((report) => report.pending)
     .map((report) => element("p", {}, `Recorded: ${report.action}. It counts in the next decision.`));
   refill($("alerts"), alertLines(machine.alerts));
-  refill($("advice"), [...(advice ? adviceParts(machine, advice) : []), ...pending, next]);
+  const order = orderText(machine.order);
+  const ordered = order ? [element("p", {}, element("strong", {}, `Work order: ${order}`))] : [];
+  refill($("advice"), [...ordered, ...(advice ? adviceParts(machine, advice) : []), ...pending, next]);
   refill($("condition"), advice ? conditionParts(machine, advice) : [element("p", {}, "Not yet known.")]);
   refill($("trail"), trail(machine));
   prepareForm(machine);

@@ -90,6 +90,8 @@ const FLAGS = new Map([
   ["assumed_followed", "advice assumed followed"],
   ["past_horizon", "past its retirement"],
   ["correction", "corrected"],
+  ["repair_ineffective", "the repair changed nothing"],
+  ["called_normal", "called normal"],
   ["partly_stopped", "stopped for a while"],
   ["work_in_period", "readings left out for the work"],
 ]);
@@ -102,6 +104,7 @@ const ABOUT_A_SENSOR = new Map([
   ["clock", "has a wrong clock"],
   ["contradicts_stop", "contradicts the stop"],
   ["abnormal_baseline", "abnormal from the start"],
+  ["no_load", "without its load"],
   ["alarm", "passed its alarm"],
   ["trip", "passed its trip"],
   ["extreme", "far beyond the model"],
@@ -110,7 +113,7 @@ const ABOUT_A_SENSOR = new Map([
 export function notices(flags) {
   return flags.map((flag) => {
     const [, kind, about] = flag.match(/^(\w+):(.*)$/) ?? [];
-    const className = kind || flag.endsWith("_evidence") ? "notice trouble" : "notice";
+    const className = kind || /_(evidence|ineffective)$/.test(flag) ? "notice trouble" : "notice";
     let text = FLAGS.get(flag) ?? flag;
     if (kind === "left_out") text = `readings left out: ${about.replaceAll("_", " ")}`;
     else if (kind) text = `${about} ${ABOUT_A_SENSOR.get(kind) ?? kind}`;
@@ -128,3 +131,8 @@ export const alertTags = (alerts) =>
 
 export const alertLines = (alerts) =>
   alerts.map((alert) => element("p", { className: `line ${urgency(alert)}` }, `Since ${moment(alert.raised)}: ${alert.reason}`));
+
+export function orderText(order) {
+  if (!order || order.closed) return "";
+  return `${order.action}, ${order.state === "overdue" ? "overdue since" : "due"} ${moment(order.due)}`;
+}

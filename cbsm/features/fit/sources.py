@@ -14,7 +14,7 @@ from learning.lives import Cutting, Lives, cut
 from learning.maintenance import Event, Log, read_log
 from plant.errors import InputError
 from plant.formats.times import format_duration
-from plant.model import FAILURE, KEEP, Model
+from plant.model import FAILURE, KEEP, NORMAL, Model
 
 FilePath = str | PathLike[str]
 
@@ -105,6 +105,8 @@ def _read_audit(path: Path, wanted: Sequence[str]) -> tuple[History, Log]:
         for time, period in zip(times.tolist(), periods, strict=True):
             if period.failed:
                 events.append(Event(machine, time, FAILURE))
+            if period.normal and model.file.datasheet is not None:
+                events.append(Event(machine, time, NORMAL))
             if period.done != KEEP or period.state:
                 events.append(Event(machine, time, period.done, period.state))
     units = tuple(sensor.unit for sensor in sensors)

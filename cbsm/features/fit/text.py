@@ -7,6 +7,8 @@ from typing import Any
 from cbsm.display.grids import Grid
 from learning.fit.calibration import Calibration
 from learning.fit.outcome import Fit
+from learning.revision import Revision
+from plant.formats.times import rough_duration
 from plant.monitors import Monitor
 
 
@@ -14,8 +16,15 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.10g} {noun}{'s' * (count != 1)}"
 
 
-def account(fit: Fit) -> list[str]:
+def account(fit: Fit | Revision) -> list[str]:
     """What was read, what was chosen, and how well it fits."""
+    if isinstance(fit, Revision):
+        return [
+            f"Revised with {Path(fit.source).name}: {counted(fit.machines, 'machine')}, "
+            f"{rough_duration(fit.sound_time)} of sound running, {counted(fit.defects, 'defect')} "
+            f"and {counted(fit.failures, 'failure')} among them.",
+            *(f"{key}: {old} is now {new}." for key, (old, new) in fit.changes.items()),
+        ]
     model = fit.model
     events = ", ".join(f"{count:,} {name}" for name, count in fit.events.items()) or "none"
     conditions = ", ".join(model.conditions)
@@ -47,10 +56,11 @@ def calibration_grid(calibration: Calibration) -> Grid:
     return Grid(("Forecast", "Periods", "Mean forecast", "Came true"), rows)
 
 
-def summary(fit: Fit) -> dict[str, Any]:
+def summary(fit: Fit | Revision) -> dict[str, Any]:
     model = fit.model
+    calibration = fit.calibration if isinstance(fit, Fit) else None
     return {key: value for key, value in vars(fit).items() if key != "model"} | {
-        "calibration": fit.calibration and asdict(fit.calibration),
+        "calibration": calibration and asdict(calibration),
         "period": model.file.period,
         "states": len(model.states),
         "conditions": list(model.conditions),

@@ -76,7 +76,7 @@ def run_machines(
     names = machine_names(machines) if isinstance(machines, int) else machines
     period, stop = period or model.period, stop or threading.Event()
     fleet = LiveFleet(model, names, seed, scenario, readings)
-    outbox = _Outbox(link, topics, network, seed, stop)
+    outbox = Outbox(link, topics, network, seed, stop)
     inbox = _Inbox(model, {topics.recommendation(name): name for name in names})
     link.subscribe(topics.recommendation("+"), inbox.hear)
 
@@ -128,7 +128,7 @@ def run_replay(
     for series in replay.machines:
         check_level(series.machine, "a machine's name")
     stop = stop or threading.Event()
-    outbox = _Outbox(link, topics, network, seed, stop)
+    outbox = Outbox(link, topics, network, seed, stop)
     start = wall_clock()
     if period <= _LEAST_FIRST_PERIOD:  # then recorded periods and the agent's can coincide
         start += period - (start - origin) % period
@@ -182,7 +182,7 @@ class _Inbox:
             return dict(self._advice)
 
 
-class _Outbox:
+class Outbox:
     """Holds messages until they are due."""
 
     def __init__(

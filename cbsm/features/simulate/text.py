@@ -120,6 +120,11 @@ def caveats(run: Simulation) -> list[str]:
         texts.append(f"The solver expects a discounted profit of {promised}.")
     else:
         texts.append(f"In a plant just as modelled, the solver expects {promised}.")
+    if isinstance(trial.source, Model) and trial.source.ordering is not None:
+        texts.append(
+            "Every rule but the ceiling waits for the lead times. The usual rules were tuned for "
+            "work that is done at once, so they could do somewhat better."
+        )
     if trial.pomdp.costs:
         texts.append("The model gives costs, which appear here as negative profits.")
     return texts

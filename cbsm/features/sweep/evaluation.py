@@ -39,7 +39,7 @@ class Plan:
 
     def profit(self, model: Model) -> float:
         """The expected discounted profit at a model's prices. Its dynamics must be the policy's."""
-        return float((self.occupancy * model.pomdp.reward).sum())
+        return float((self.occupancy * model.rewards.profit).sum())
 
 
 def plan_for(model: Model, solving: Solving) -> Plan:

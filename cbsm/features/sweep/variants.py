@@ -46,6 +46,7 @@ def varied(model: Model, keys: Sequence[str], value: float, scale: bool = False)
             *path, place = path
             new = _with_chance(_at(model.file.model_dump(), path), int(place), new, key)
         document = node = model.document()
+        document.pop("datasheet", None)  # it no longer gives this model
         for part in path[:-1]:
             node = node[part] if isinstance(part, int) else node.setdefault(part, {})  # type: ignore[index]
         node[path[-1]] = new  # type: ignore[index]

@@ -3,7 +3,7 @@
 import pytest
 
 from plant.formats.times import HOUR, format_time
-from tests.support.agents import Desk, day, logged, pump, verdict, with_monitors
+from tests.support.agents import Desk, day, from_datasheet, logged, pump, verdict, with_monitors
 
 DAILY = "agent.period = '1d'\n"
 MINUTE = 1 / 1440
@@ -191,3 +191,65 @@ def test_a_held_value_passes_a_limit_by_standing(db):
         desk.wait(0.1 + 2 * MINUTE)
         assert desk.alerts() == ["+alarm:vibration"]
         assert desk.close(1)[0]["flags"] == ["silent:temperature", "alarm:vibration"]
+
+
+@pytest.mark.parametrize("then", [{}, {"oil": 1.1}])
+def test_a_trip_stands_through_silence_and_its_dead_band_until_work_or_sound_readings(db, then):
+    with desk_for(db, with_monitors(pump(), oil={"alarm": 2, "trip": 1})) as desk:
+        for period in range(5):
+            desk.read(
+                period + 0.5, vibration=1.9 + period / 9, **(then if period else {"oil": 0.8})
+            )
+        desk.report(2.9, "regular")
+        assert "keep" not in [decision["action"] for decision in desk.close(5)]
+        desk.report(5.1, "overhaul")
+        desk.read(6.5, vibration=1.9)
+        assert [decision["action"] for decision in desk.close(7)] == ["keep"] * 2
+    assert verdict(db).ok
+
+
+def test_a_sensor_that_falls_to_zero_after_a_trip_has_not_recovered(db):
+    with desk_for(db, from_datasheet()) as desk:
+        shake(desk, 2, 15, 0, 0, 0, step=1)
+        *_, last = desk.close(5)
+    assert last["action"] != "keep"
+    assert "trip:vibration" in last["flags"]
+
+
+def test_excursions_that_keep_dipping_back_pass_the_limit_by_their_mean(db):
+    with desk_for(db) as desk:
+        shake(desk, *[17, 17, 1.9] * 5)
+        assert "trip:vibration" in desk.close(1)[0]["flags"]
+        assert "+trip:vibration" in desk.alerts()
+
+
+def test_a_daily_sensor_that_jitters_trips_the_advice_as_it_does_the_alert(db):
+    with desk_for(db) as desk:
+        for at, value in ((0.5, 2), (1.002, 2), (1.998, 15)):
+            desk.read(at, vibration=value)
+        assert "+trip:vibration" in desk.alerts()
+        assert "trip:vibration" in desk.close(2)[-1]["flags"]
+
+
+def test_one_spike_after_an_outage_is_still_a_spike(db):
+    with desk_for(db) as desk:
+        shake(desk, 2, 2, 2, 2)
+        shake(desk, 15, start=1.99)
+        desk.close(2)
+        assert desk.alerts() == []
+
+
+def test_one_reading_dated_ahead_blinds_no_watch(db):
+    with desk_for(db, now=day(0.5)) as desk:
+        desk.send(
+            "cbsm/m/readings/vibration", {"value": 2, "time": format_time(day(0.5 + 9 * MINUTE))}
+        )
+        shake(desk, 15, 15, 15, start=0.5, step=MINUTE / 60)
+        assert "+trip:vibration" in desk.alerts()
+
+
+def test_a_trip_from_long_ago_does_not_outweigh_todays_sound_readings(db):
+    with desk_for(db) as desk:
+        shake(desk, 15, 15, 15, start=-300)
+        shake(desk, 2, 2, 2)
+        assert desk.close(1)[-1]["action"] == "keep"

@@ -230,3 +230,33 @@ def test_readings_past_a_trip_outweigh_even_a_fresh_stop(db):
     assert decision["action"] == "replace"
     assert "contradicts_stop:vibration" in decision["flags"]
     assert verdict(db).ok
+
+
+def test_a_retained_start_puts_a_known_stop_in_doubt(db):
+    with Desk(db, DAILY, {None: pump()}) as desk:
+        desk.read(0.1, running=False)
+        desk.close(1)
+        desk.send("cbsm/m/running", "true", retained=True)
+        desk.read(1.5, vibration=0.1, temperature=20)
+        desk.read(2.5, vibration=9, temperature=95)
+        cold, hot = desk.close(3)
+    assert (cold["flags"], hot["action"] != "keep") == (["stopped"], True)
+    assert verdict(db).ok
+
+
+def test_readings_contradict_a_stop_also_in_the_period_in_which_it_began(db):
+    with Desk(db, DAILY, {None: pump()}) as desk:
+        desk.read(0.01, vibration=2)
+        desk.read(0.02, running=False)
+        desk.read(0.5, vibration=9)
+        assert "contradicts_stop:vibration" in desk.close(1)[0]["flags"]
+
+
+def test_a_heartbeat_never_outdates_a_later_reading(db):
+    with Desk(db, DAILY + "monitors.temperature.hold = '2d'", {None: pump()}) as desk:
+        desk.read(0.1, temperature=55)
+        desk.now = day(0.6)
+        assert desk.read(0.1, temperature=55) == ["stored"]
+        desk.read(0.5, temperature=110)
+        assert desk.close(2)[-1]["readings"]["temperature"]["value"] == 110
+    assert verdict(db).ok

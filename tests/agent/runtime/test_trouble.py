@@ -219,3 +219,20 @@ def test_a_machine_gone_silent_is_alerted_within_its_week(plant):
         wait_for(lambda: site.alerts() == {("silent", None)})
         site.read(SOUND)
         wait_for(lambda: not site.alerts())
+
+
+def test_hovering_readings_give_one_retained_order_which_a_report_closes(plant, broker):
+    with plant(pump(limits=False)) as site:
+        for index, message in enumerate(CASES["flapping"]["messages"] * 2, 1):
+            site.send(message["topic"], message["payload"])
+            if index % 2 == 0:
+                site.close("flap")
+        with Peer(broker.port, "cbsm/flap/order") as planner:
+            standing = wait_for(lambda: planner.json("cbsm/flap/order"))[-1]
+            assert (standing["action"], standing["closed"]) == ("regular", None)
+            site.send("cbsm/flap/maintenance", "regular")
+            site.close("flap")
+            wait_for(lambda: planner.json("cbsm/flap/order")[-1]["state"] == "done")
+    assert {order["id"] for order in logged(site.agent.books.database.path, "orders")} == {
+        standing["id"]
+    }

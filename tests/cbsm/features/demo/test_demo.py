@@ -13,10 +13,13 @@ def audit_log(output):
     return Path(re.search(r"The audit log is (\S+),", output)[1])
 
 
-def test_the_demo_needs_nothing_shows_all_four_actions_and_ends_by_itself(tmp_path):
+def test_the_demo_needs_nothing_shows_all_four_actions_orders_and_alerts_and_ends_by_itself(
+    tmp_path,
+):
     output = cbsm("demo", "--periods", "3", env=os.environ | {"TMPDIR": str(tmp_path)}).stdout
     for action in ("keep", "regular", "overhaul", "replace"):
-        assert re.search(rf"pump-\d .*% \w+ +{action}", output), output
+        assert re.search(rf"pump-\d .*% [\w ]+ +{action}", output), output
+    assert re.search(r"replace in \d d +trip", output), output
     assert len(logged(audit_log(output))) >= 18
     assert verdict(audit_log(output)).ok
 
