@@ -179,14 +179,13 @@ def _reliability(model: Model, wear: Wear, seen: _Seen) -> dict[str, tuple[Any, 
 
 
 def _fleet(fleet: Healthy, levels: Sequence[Level], bold: bool) -> dict[str, float]:
-    """Unless `bold`, the normal level only moves away from the trip limit, and doubt only grows."""
+    """Unless `bold`, the normal level stays, and doubt only grows."""
 
     def pooled(prior: float, values: Sequence[float]) -> float:
         return (_MACHINES * prior + sum(values)) / (_MACHINES + len(values))
 
     stated = math.log(fleet.normal) if fleet.proportional else fleet.normal
-    centre = pooled(stated, [each.level for each in levels])
-    centre = centre if bold or fleet.sign * (centre - stated) < 0 else stated
+    centre = pooled(stated, [each.level for each in levels]) if bold else stated
     spread = math.sqrt(pooled(fleet.spread**2, [(each.level - centre) ** 2 for each in levels]))
     noise = math.sqrt(
         pooled(
@@ -194,11 +193,12 @@ def _fleet(fleet: Healthy, levels: Sequence[Level], bold: bool) -> dict[str, flo
         )
     )
     figures = {
-        "normal": math.exp(centre) if fleet.proportional else centre,
         "spread": spread if bold else max(spread, fleet.spread),
         "noise": max(noise, fleet.noise),
     }
     effects = [each.effect for each in levels if each.variances[2] < fleet.load_spread**2 / 4]
+    if bold:
+        figures["normal"] = math.exp(centre) if fleet.proportional else centre
     if effects and bold:
         figures["load_effect"] = pooled(fleet.load_effect, effects)
     return {key: _rounded(value) for key, value in figures.items() if value != getattr(fleet, key)}

@@ -105,7 +105,8 @@ class Healthy:
         if over < 0 and not known.work and doubt > self.noise**2 / self.learn:
             limit = math.inf if young else _OUTLIER * math.sqrt(doubt + noise)
             if rise <= limit:
-                known = self._learn(known, u, self.sign * max(rise, -limit), doubt, noise)
+                known = self._learn(known, u, max(rise, -limit), doubt, noise)
+                excess = 0.0 if young else excess
         if not known.work:
             known = known._replace(rise=rise)
         corrected = self._reading(self._y(self.normal) + self.sign * excess)
@@ -147,10 +148,12 @@ class Healthy:
         return math.sqrt(self.wander**2 + _DOUBT**2 * (doubt + noise - self.noise**2))
 
     def _learn(
-        self, known: Level, u: float | None, error: float, doubt: float, noise: float
+        self, known: Level, u: float | None, rise: float, doubt: float, noise: float
     ) -> Level:
         level, both, effect = known.variances
-        total = doubt + noise
+        error, total = self.sign * rise, doubt + noise
+        # A steady climb is not noise, or a growing fault would widen its own tolerance.
+        scatter = min(rise**2 * noise / total, (rise - known.rise) ** 2)
         of_level, of_effect = level + both * (u or 0), both + effect * (u or 0)
         return known._replace(
             level=known.level + of_level / total * error,
@@ -161,7 +164,7 @@ class Healthy:
                 effect - of_effect**2 / total,
             ),
             learnt=known.learnt + 1,
-            scatter=known.scatter + error**2 * noise / total,
+            scatter=known.scatter + scatter,
         )
 
     def _with_first_load(self, known: Level, load: float) -> Level:

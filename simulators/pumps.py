@@ -43,7 +43,7 @@ class Pumps:
             _Pump(1.7, False, math.inf),
             _Pump(3.3, True, 70),  # rough, but sound
             _Pump(1.6, False, -11),
-            _Pump(2.6, True, -3, head_start=0.42),
+            _Pump(2.2, True, -4, pf_days=36, head_start=0.48),
             _Pump(1.9, False, -2, pf_days=90, head_start=0.85),
             _Pump(1.4, True, 4),
         ]

@@ -8,7 +8,7 @@ from plant.arrays import Floats
 from plant.belief import Period, advance
 from plant.errors import InputError, index_of, require, shorten
 from plant.formats.documents import LARGEST_NUMBER
-from plant.model import KEEP, Model
+from plant.model import KEEP, NORMAL, Model
 from plant.monitors import Memory
 from plant.pomdp import Pomdp
 from policies.advice import Advice, advise
@@ -60,7 +60,8 @@ def update_belief(
 
     `belief` is by state name or in the model's order; None is the initial belief. `readings` has
     a value, or the period's values, for each sensor that spoke, in the model's units. `done` is
-    the action done, and `state` the state that it was seen to leave.
+    the action done, or "normal" as the crew reports it, and `state` the state that it was
+    seen to leave.
     """
     require(model, (Model, Pomdp, Policy), "a model from cbsm.load_model")
     source = model.source if isinstance(model, Policy) else model
@@ -72,7 +73,8 @@ def update_belief(
         for name, values in (readings or {}).items()
     }
     memory = belief.memory if isinstance(belief, Belief) else {}
-    period = Period(heard, done, state, stopped, failed)
+    normal = done == NORMAL and NORMAL not in source.action_names
+    period = Period(heard, KEEP if normal else done, state, stopped, failed, normal=normal)
     outcome = advance(source, _vector(source.pomdp, belief)[None], [memory], [period])
     chances = dict(zip(source.states, outcome.belief[0].tolist(), strict=True))
     return Belief(chances, outcome.memory[0], outcome.tripped[0])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import cbsm
 from plant import windows
 from plant.belief import Period, advance
 from plant.modelfile import parse_model
@@ -127,3 +128,11 @@ def test_a_matrix_models_monitor_can_be_corrected_for_load():
     days = [at(3.2 * (speed / 3000) ** 1.3, speed) for speed in [3000, 2000, 3600] * 8]
     assert set(follow(days, pump().model, "vibration")[0]) == {0, 1}
     assert follow([*days, at(7)], model, "vibration")[0] == [0] * 24 + [1]
+
+
+def test_a_program_can_call_a_machine_normal():
+    belief = None
+    for day in range(30):
+        done = "normal" if day == 15 else "keep"
+        belief = cbsm.update_belief(MODEL, belief, {"vibration": 2 if day < 10 else 4}, done=done)
+        assert (belief["healthy"] > 0.9) == (not 10 <= day < 15) or day < 3

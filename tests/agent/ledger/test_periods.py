@@ -133,7 +133,7 @@ def test_a_stopped_machine_does_not_wear_and_its_readings_are_no_evidence(desk):
     after = posterior(INITIAL, readings=COOL)
     assert after == belief(partly)
     assert (after, stopped["left_out"]) == (belief(stopped), {"stopped": 2})
-    assert partly["flags"] == ["partly_stopped"]
+    assert partly["flags"] == [*(f"contradicts_stop:{name}" for name in HOT), "partly_stopped"]
     assert stopped["flags"] == ["stopped", *(f"contradicts_stop:{name}" for name in HOT)]
     assert still["flags"] == ["stopped"]
     assert after == belief(still)
