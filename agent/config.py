@@ -5,16 +5,25 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictStr
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    StrictBool,
+    StrictInt,
+    StrictStr,
+)
 
 from agent.devices.schema import Source, ValidValues
 from agent.mqtt.broker import Broker
 from agent.mqtt.topics import Topics, check_level
 from agent.settings import Count, Duration, FilePath, Instant, Patterns, PeriodLength, Zone
 from plant.errors import InputError
-from plant.formats.documents import Section, format_up_to, read_toml, validate
+from plant.formats.documents import Number, Section, format_up_to, read_toml, validate
 from plant.formats.files import MEGABYTE
 from plant.formats.times import DAY, MINUTE
+from policies.planning.stops import UNLIMITED, When, parse_when
 
 FORMAT = 2
 
@@ -80,12 +89,35 @@ class HttpSettings(Section):
     token_file: FilePath | None = None
 
 
+class StopSettings(Section):
+    """A stop is written as its time alone, or as a table if it has room of its own."""
+
+    at: Annotated[When, PlainValidator(parse_when)]
+    jobs: Annotated[StrictInt, Field(ge=0, le=UNLIMITED)] | None = None
+
+
+def _stops(value: object) -> object:
+    listed = value if isinstance(value, list | tuple) else [value]
+    return [each if isinstance(each, dict | StopSettings) else {"at": each} for each in listed]
+
+
+class PlanningSettings(Section):
+    stops: Annotated[
+        tuple[StopSettings, ...], BeforeValidator(_stops), Field(min_length=1, max_length=2000)
+    ] = (StopSettings.model_validate({"at": "any"}),)
+    jobs_per_stop: Annotated[Count, Field(le=UNLIMITED)] = UNLIMITED
+    slots: dict[str, Count] = Field(default_factory=dict)
+    timezone: Zone | None = None
+    late_risk: Annotated[Number, Field(gt=0, le=1)] = 0.1
+
+
 class Config(Section):
     format: Annotated[int, format_up_to(FORMAT)] = 1
     broker: Broker = Field(default_factory=Broker)
     agent: AgentSettings = Field(default_factory=AgentSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
     limits: Limits = Field(default_factory=Limits)
+    planning: PlanningSettings | None = None
     monitors: dict[str, ValidValues] = Field(default_factory=dict)
     groups: list[GroupSettings] = Field(default_factory=list)
     sources: list[Source] = Field(default_factory=list)

@@ -12,6 +12,7 @@ from cbsm.packages import own_packages
 if TYPE_CHECKING:
     from cbsm.features.advise import Belief, recommend, update_belief
     from cbsm.features.backtest.api import Backtest, backtest
+    from cbsm.features.crew.api import CrewSimulation, simulate_crew
     from cbsm.features.fit.api import FittedModel, fit
     from cbsm.features.policyfile import load_policy, save_policy
     from cbsm.features.replay.api import Replay, replay
@@ -28,6 +29,7 @@ __all__ = [
     "Advice",
     "Backtest",
     "Belief",
+    "CrewSimulation",
     "FittedModel",
     "InputError",
     "Model",
@@ -45,6 +47,7 @@ __all__ = [
     "replay",
     "save_policy",
     "simulate",
+    "simulate_crew",
     "solve",
     "update_belief",
 ]
@@ -52,6 +55,7 @@ __all__ = [
 _HOMES = {
     "cbsm.features.backtest.api": ("Backtest", "backtest"),
     "cbsm.features.advise": ("Belief", "recommend", "update_belief"),
+    "cbsm.features.crew.api": ("CrewSimulation", "simulate_crew"),
     "cbsm.features.fit.api": ("FittedModel", "fit"),
     "cbsm.features.policyfile": ("load_policy", "save_policy"),
     "cbsm.features.simulate.api": ("Simulation", "simulate"),

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from learning.fit.settings import Settings
 from learning.lives import Life, Lives
 from plant import windows
 from plant.belief import advance
@@ -55,21 +56,26 @@ class _Seen:
     levels: dict[str, list[Level]] = field(default_factory=dict)
 
 
-def revise(base: Model, lives: Lives, costs: Mapping[str, float], currency: str = "") -> Revision:
-    """`costs` are by action, and of a failure all told; they replace the datasheet's."""
+def revise(base: Model, lives: Lives, settings: Settings) -> Revision:
+    """The costs, lead time and currency that `settings` has replace the datasheet's."""
     sheet: dict[str, Any] = copy.deepcopy(base.file.datasheet or {})
-    wear, notes = Wear(Datasheet.model_validate(sheet)), list(lives.notes)
+    # The prior is always what was first stated, so that no history is counted twice.
+    present, notes = sheet["reliability"], list(lives.notes)
+    sheet["reliability"] = dict(sheet.setdefault("stated", present))
+    wear = Wear(Datasheet.model_validate(sheet))
     seen = _follow(base, lives, notes)
     changes = {f"reliability.{key}": pair for key, pair in _reliability(base, wear, seen).items()}
-    for key, (_, new) in changes.items():
-        sheet["reliability"][key.partition(".")[2]] = new
+    for path, (stated, new) in changes.items():
+        key = path.partition(".")[2]
+        sheet["reliability"][key], changes[path] = new, (present.get(key, stated), new)
     for name, levels in seen.levels.items():
         fleet = base.instruments.healthy[name]
         for key, new in _fleet(fleet, levels, seen.defects > 0).items():
             changes[f"monitors.{name}.{key}"] = (_rounded(getattr(fleet, key)), new)
             sheet["monitors"][name][key] = new
-    _set_costs(sheet, base, costs)
-    sheet |= {"currency": currency} if currency else {}
+    _set_costs(sheet, base, settings.costs)
+    settings.set_lead_time(sheet["actions"], lives)
+    sheet |= {"currency": settings.currency} if settings.currency else {}
     if not seen.defects:
         notes.append("no defect was seen, so nothing has changed in a way that orders more")
     return Revision(
@@ -125,7 +131,7 @@ def _follow(model: Model, lives: Lives, notes: list[str]) -> _Seen:
                     model,
                     seen,
                     life,
-                    not is_sound[row],
+                    0 if is_sound[row] else index - int(sound_at[n]),
                     index - int(sound_at[n]) if watched else None,
                 )
                 _keep_levels(model, seen, memory[n])
@@ -140,8 +146,11 @@ def _in_terms_of(model: Model, period: Any) -> Any:
     return replace(period, done=KEEP, normal=True)
 
 
-def _end(model: Model, seen: _Seen, life: Life, had_defect: bool, warning: int | None) -> None:
-    seen.defects += life.failed or (had_defect and life.ending == REPLACE)
+def _end(model: Model, seen: _Seen, life: Life, unsound: int, warning: int | None) -> None:
+    """A defect that stands at the end counts if it has lasted a quarter of the P-F interval."""
+    pf = parse_duration((model.file.datasheet or {})["reliability"]["pf_interval"])
+    lasting = 4 * unsound * model.period >= pf
+    seen.defects += life.failed or lasting or (unsound > 0 and life.ending == REPLACE)
     if life.failed and warning is not None:
         seen.warnings.append(warning * model.period)
 

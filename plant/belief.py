@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from plant.arrays import Bools, Floats, Ints
+from plant.healthy import LIGHT_WORK, OVERHAULED, REPLACED
 from plant.model import KEEP, OVERHAUL, REPLACE, Model
 from plant.monitors import SILENT, Measurement, Memory, after_work
 
@@ -190,4 +191,5 @@ def carried(model: Model, done: int, memory: Memory) -> Memory:
     """What the monitors still remember when they read a period in which this action was done."""
     if done == model.keep or not memory:
         return memory
-    return after_work(memory, model.action_names[done] == REPLACE)
+    kinds = {OVERHAUL: OVERHAULED, REPLACE: REPLACED}
+    return after_work(memory, kinds.get(model.action_names[done], LIGHT_WORK))

@@ -11,24 +11,24 @@ harmless wander can explain.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-_FIRST_FEW = 3
-"""So many readings are learnt whatever they are, since any one of them may be the odd one."""
+LIGHT_WORK, OVERHAULED, REPLACED = 1, 2, 3
+_FIRST_FEW = 5
+"""A level starts from the median of so many readings, since any two of them may be odd ones."""
 _OUTLIER, _DOUBT = 2.5, 2.0
 """In standard deviations: a reading that is not learnt from, and what is put down to doubt."""
 _UNKNOWN_LOAD = 0.2
 """The standard deviation of ln(load) where no load is heard."""
 _FLEET_NOISE = 5
 """The fleet's noise counts as so many of the machine's own readings."""
-_UNCHANGED = 0.7
+_UNCHANGED = {OVERHAULED: 0.5, REPLACED: 0.7}
 """Work that leaves this share of a rise has not removed its cause."""
 _STANDING = 0.05
 """Below this share of its first load a machine is not running."""
-
-_VIBRATION = ("mm/s", "in/s", "ips", "g", "m/s2", "m/s^2", "um", "mil")
 
 
 class Level(NamedTuple):
@@ -36,19 +36,26 @@ class Level(NamedTuple):
 
     variances  of the level, of both together, and of the effect
     scatter    the sum of the squared noise in the readings `learnt` from
-    rise       how far the last reading lay above the expected one
-    work       0, 1 after work that has not yet shown its effect, or 2 after such a replacement
+    rise       how far the last reading lay above the expected one; or the last before `work`
+    work       the heaviest work that has not yet shown its effect, or 0
+    first      y and ln(load) of the last few readings, while the level or that effect is unknown
+    terms      whether y is a logarithm, and the load's name, when this was learnt
     """
 
     level: float
     effect: float
     variances: tuple[float, float, float]
+    terms: str
     first_load: float | None = None
     learnt: int = 0
     scatter: float = 0.0
     rise: float = 0.0
     work: int = 0
     accepted: bool = False
+    first: Sequence[Sequence[Any]] = ()
+
+    def stored(self) -> list[Any]:
+        return [*self[:2], list(self.variances), *self[3:-1], list(self.first)]
 
 
 class Compared(NamedTuple):
@@ -80,9 +87,14 @@ class Healthy:
     sign: int
     ceilings: tuple[float | None, float | None]
 
+    @cached_property
+    def terms(self) -> str:
+        return f"{'log' if self.proportional else 'linear'} {self.load or ''}".rstrip()
+
     def new(self, accepted: bool = False) -> Level:
         variances = (self.spread**2, 0.0, self.load_spread**2)
-        return Level(self._y(self.normal), self.load_effect, variances, accepted=accepted)
+        level = self._y(self.normal)
+        return Level(level, self.load_effect, variances, self.terms, accepted=accepted)
 
     def compare(self, value: float, load: float | None, known: Level) -> Compared:
         standing = load is not None and load <= _STANDING * (known.first_load or 0)
@@ -92,25 +104,17 @@ class Healthy:
             known = self._with_first_load(known, load)
         y = self._y(value)
         u = None if load is None or known.first_load is None else math.log(load / known.first_load)
-        if known.work:
-            known = self._after_work(known, y, u)
         expected, doubt, noise = self._predict(known, u)
-        rise = self.sign * (y - expected)
+        rise, over = self.sign * (y - expected), self._over(known, y)
         excess = rise - self._tolerance(doubt, noise)
-        ceiling = self.ceilings[known.accepted]
-        over = -math.inf if ceiling is None else self.sign * (y - self._y(ceiling))
+        if known.work or not known.learnt:
+            excess *= over >= 0 or (known.learnt and not self._may_be_new(known, rise))
+            known = self._gather(known, y, u)
+        else:
+            known = self._learn(known, y, u, (expected, doubt, noise))
         excess = max(excess, over - self._allowance, 0.0)
-        young = known.learnt < _FIRST_FEW
-        # A reading that could be the start of a fault is never learnt from.
-        if over < 0 and not known.work and doubt > self.noise**2 / self.learn:
-            limit = math.inf if young else _OUTLIER * math.sqrt(doubt + noise)
-            if rise <= limit:
-                known = self._learn(known, u, max(rise, -limit), doubt, noise)
-                excess = 0.0 if young else excess
-        if not known.work:
-            known = known._replace(rise=rise)
         corrected = self._reading(self._y(self.normal) + self.sign * excess)
-        return Compared(corrected, self._reading(expected), known, young and over >= 0)
+        return Compared(corrected, self._reading(expected), known, not known.learnt and over >= 0)
 
     def reading_for(self, corrected: float | None, known: Level) -> float:
         """At the first load, the reading that `compare` turns into that. None is a healthy one."""
@@ -147,17 +151,27 @@ class Healthy:
     def _tolerance(self, doubt: float, noise: float) -> float:
         return math.sqrt(self.wander**2 + _DOUBT**2 * (doubt + noise - self.noise**2))
 
+    def _over(self, known: Level, y: float) -> float:
+        ceiling = self.ceilings[known.accepted]
+        return -math.inf if ceiling is None else self.sign * (y - self._y(ceiling))
+
     def _learn(
-        self, known: Level, u: float | None, rise: float, doubt: float, noise: float
+        self, known: Level, y: float, u: float | None, predicted: tuple[float, float, float]
     ) -> Level:
+        """A reading that could be the start of a fault is never learnt from."""
+        expected, doubt, noise = predicted
+        rise, total = self.sign * (y - expected), doubt + noise
+        limit = _OUTLIER * math.sqrt(total) if known.learnt else math.inf
+        if doubt <= self.noise**2 / self.learn or rise > limit or self._over(known, y) >= 0:
+            return known._replace(rise=rise)
         level, both, effect = known.variances
-        error, total = self.sign * rise, doubt + noise
+        rise = max(rise, -limit)
         # A steady climb is not noise, or a growing fault would widen its own tolerance.
         scatter = min(rise**2 * noise / total, (rise - known.rise) ** 2)
         of_level, of_effect = level + both * (u or 0), both + effect * (u or 0)
         return known._replace(
-            level=known.level + of_level / total * error,
-            effect=known.effect + of_effect / total * error,
+            level=known.level + of_level / total * self.sign * rise,
+            effect=known.effect + of_effect / total * self.sign * rise,
             variances=(
                 level - of_level**2 / total,
                 both - of_level * of_effect / total,
@@ -165,6 +179,7 @@ class Healthy:
             ),
             learnt=known.learnt + 1,
             scatter=known.scatter + scatter,
+            rise=rise * noise / total,
         )
 
     def _with_first_load(self, known: Level, load: float) -> Level:
@@ -173,63 +188,44 @@ class Healthy:
         # What was learnt without a load holds for some other one, and its scatter was the load's.
         fresh = self.new(known.accepted)
         variances = (known.variances[0] + self._unknown_load(known), *fresh.variances[1:])
-        return fresh._replace(
-            level=known.level, variances=variances, first_load=load, learnt=_FIRST_FEW
-        )
+        return fresh._replace(level=known.level, variances=variances, first_load=load, learnt=1)
 
-    def _after_work(self, known: Level, y: float, u: float | None) -> Level:
-        """Learn afresh only if the work changed the reading, so that greasing hides no fault."""
-        expected, doubt, noise = self._predict(known, u)
-        rise, tolerance = self.sign * (y - expected), self._tolerance(doubt, noise)
-        if known.rise > tolerance and rise > max(_UNCHANGED * known.rise, tolerance):
-            return known
-        if known.work == 2:
+    def _gather(self, known: Level, y: float, u: float | None) -> Level:
+        """The median of the first few readings decides, once, what the level is learnt from."""
+        few = min(_FIRST_FEW, self.learn)
+        first = [*known.first, [y, u]][-few:]
+        if len(first) < few:
+            return known._replace(first=first)
+        ranked = sorted(
+            (self.sign * (y - self._predict(known, u)[0]), n) for n, (y, u) in enumerate(first)
+        )
+        rise, middle = ranked[(few - 1) // 2]
+        if known.learnt:
+            _, doubt, noise = self._predict(known, 0.0)
+            is_as_it_was = known.work != REPLACED and abs(rise) <= 2 * math.sqrt(doubt + noise)
+            if not is_as_it_was and not self._may_be_new(known, rise):
+                return known._replace(work=0, first=(), rise=rise)
+            known = known if is_as_it_was else self._in_doubt_again(known)
+        if not known.learnt and self._over(known, first[middle][0]) >= 0:
+            return known._replace(work=0, first=first)
+        for y, u in (first.pop(middle), *first):
+            known = self._learn(known, y, u, self._predict(known, u))
+        return known._replace(work=0, first=())
+
+    def _in_doubt_again(self, known: Level) -> Level:
+        if known.work == REPLACED:
             return self.new()._replace(first_load=known.first_load)
-        if abs(rise - known.rise) <= _OUTLIER * math.sqrt(2 * noise):
-            return known._replace(work=0)
         variances = (self.spread**2 + known.variances[0], *known.variances[1:])
-        return Level(known.level, known.effect, variances, known.first_load)
+        return Level(known.level, known.effect, variances, self.terms, known.first_load)
 
+    def _may_be_new(self, known: Level, rise: float) -> bool:
+        """Whether that rise after the work can be a healthy level, and not a fault that lasts.
 
-def usual_figures(
-    name: str, unit: str, alarm: float, trip: float, proportional: bool | None = None
-) -> Mapping[str, Any]:
-    """The fleet's figures for a sensor of which only the limits are known."""
-    plain = unit.casefold().replace("°", "").replace("deg", "").strip()
-    is_heat = plain in ("c", "f", "k", "celsius", "℃") or (not plain and "temp" in name.casefold())
-    if is_heat and trip > alarm and not proportional:
-        kelvin = 1.8 if plain == "f" else 1.0  # most of its wander is the seasons'
-        sizes = {"spread": 10, "noise": 2, "wander": 18, "load_effect": 15, "load_spread": 15}
-        scaled = {key: size * kelvin for key, size in sizes.items()}
-        return scaled | {"normal": alarm - 25 * kelvin, "proportional": False}
-    if proportional is None:
-        proportional = alarm > 0 and (trip >= 1.3 * alarm or (plain in _VIBRATION and trip > alarm))
-    if proportional:
-        sizes_in_logs = {"spread": 0.45, "noise": 0.06, "wander": 0.15}
-        load = {"load_effect": 1.2, "load_spread": 0.5}
-        return (
-            sizes_in_logs
-            | load
-            | {"normal": alarm / 2.2 if trip > alarm else alarm * 2.2, "proportional": True}
+        Only new parts can make a sound machine rougher, so greasing hides nothing.
+        """
+        if rise <= 0 or known.work == LIGHT_WORK:
+            return rise <= 0
+        tolerance = self._tolerance(*self._predict(known, 0.0)[1:])
+        return known.rise <= tolerance or rise <= max(
+            _UNCHANGED[known.work] * known.rise, tolerance
         )
-    gap = abs(trip - alarm)
-    shares = {"spread": 1.0, "noise": 0.15, "wander": 0.5, "load_effect": 0.0, "load_spread": 3.0}
-    scaled = {key: share * gap for key, share in shares.items()}
-    return scaled | {"normal": alarm - 1.5 * (trip - alarm), "proportional": False}
-
-
-def both_limits(
-    name: str, unit: str, alarm: float | None, trip: float | None, falls: bool
-) -> tuple[float, float]:
-    """An alarm and a trip level, with a usual one in place of either that is not given."""
-    if alarm is not None and trip is not None:
-        return alarm, trip
-    known = trip if alarm is None else alarm
-    assert known is not None
-    if falls:
-        gap = -0.3 * abs(known) or -1.0
-    else:
-        probe = usual_figures(name, unit, 1, 2)
-        gap = (0.37 if alarm is None else 0.6) * abs(known) or 1.0
-        gap = gap if probe["proportional"] else probe["load_effect"]
-    return (known - gap, known) if alarm is None else (known, known + gap)

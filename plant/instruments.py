@@ -10,11 +10,12 @@ from plant.arrays import Floats, frozen
 from plant.derived import Derivation, fleet_prior
 from plant.errors import index_of
 from plant.formats.times import parse_duration, parse_period
-from plant.healthy import Healthy, both_limits, usual_figures
+from plant.healthy import Healthy
 from plant.limits import extreme_limit, far_beyond, stated_limits
 from plant.monitors import Factor, Instruments, Monitor, Sensor
 from plant.schema.model import ModelFile
 from plant.schema.monitors import MonitorSection, SensorSection
+from plant.usual import both_limits, usual_figures
 
 _LEARN = 14
 """By default a machine's own level is learnt from so many windows."""

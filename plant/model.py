@@ -166,6 +166,11 @@ class Model:
         """Each action's lead time in whole periods, rounded up."""
         return tuple(-(-action.lead_time // self.period) for action in self.actions)
 
+    def lead_on_clock(self, action: str, period: int) -> int:
+        """An action's lead time where a period lasts that long. One that it lacks has none."""
+        lead = next((each.lead_time for each in self.actions if each.name == action), 0)
+        return lead * period // self.period
+
     @cached_property
     def ordering(self) -> Ordering | None:
         """What is solved in place of `pomdp`, given lead times or windows of several periods."""

@@ -8,9 +8,10 @@ from plant.datasheet.compiler import compiled
 from plant.datasheet.schema import Datasheet, matrix_faults
 from plant.formats.documents import DocumentError, read_toml, validate
 from plant.formats.files import MEGABYTE
-from plant.model import Model, build
+from plant.formats.times import format_duration
+from plant.model import KEEP, Model, build
 from plant.schema.fields import folded
-from plant.schema.model import ModelFile, context_for
+from plant.schema.model import FORMAT, ModelFile, context_for
 
 LARGEST_FILE = 16 * MEGABYTE
 
@@ -53,3 +54,15 @@ def _probability_rows(file: ModelFile) -> Iterator[tuple[str, tuple[float, ...]]
     for key, rows in matrices.items():
         for index, row in enumerate(rows or ()):
             yield f"{key}, row {index + 1} ({file.states[index]})", tuple(row)
+
+
+def with_lead_times(model: Model, every: int | None = None, more: int = 0) -> Model:
+    """The model with the lead time of `every` action set, or with so much `more` for each."""
+    document = model.document()
+    for action in (action for action in model.actions if action.name != KEEP):
+        lead = (action.lead_time if every is None else every) + more
+        for actions in (document["actions"], document.get("datasheet", {}).get("actions", {})):
+            for name in (name for name in actions if name.casefold() == action.name.casefold()):
+                actions[name].pop("lead_time", None)
+                actions[name] |= {"lead_time": format_duration(lead)} if lead else {}
+    return parse_model(document | {"format": FORMAT}, "with that lead time")

@@ -12,7 +12,7 @@ import numpy as np
 from plant import windows
 from plant.arrays import Floats, Ints
 from plant.derived import ABNORMAL, ACCEPTED, Derivation
-from plant.healthy import Healthy
+from plant.healthy import REPLACED, Healthy
 from plant.limits import TRIP, Limit
 
 SILENT = -1
@@ -96,13 +96,13 @@ class Monitor:
         return bisect_right(self.thresholds, value)
 
 
-def after_work(memory: Memory, replaced: bool) -> Memory:
+def after_work(memory: Memory, work: int) -> Memory:
     """Work makes smoothed values stale, and a replacement derived monitors' baselines too."""
-    kept = {name: note for name, note in memory.items() if "baseline" in note and not replaced}
+    kept = {name: note for name, note in memory.items() if "baseline" in note and work != REPLACED}
     after = {
         name: {k: v for k, v in note.items() if k != "smoothed"} for name, note in kept.items()
     }
-    own = windows.after_work(own_note(memory), replaced)
+    own = windows.after_work(own_note(memory), work)
     return {**after, windows.OWN: own} if own else after
 
 

@@ -87,7 +87,11 @@ class Ordering:
 
     def _run(self, periods: int) -> tuple[Floats, Floats]:
         """The sum of (beta K)^t over so many periods, and the next power."""
-        size = len(self.periodic.states)
-        step, one = self.periodic.discount * self.periodic.transition[self.keep], np.eye(size)
-        power = np.linalg.matrix_power(np.block([[step, one], [0 * one, one]]), periods)
-        return power[:size, size:].copy(), power[:size, :size].copy()
+        return sum_of_powers(self.periodic.discount * self.periodic.transition[self.keep], periods)
+
+
+def sum_of_powers(matrix: Floats, count: int) -> tuple[Floats, Floats]:
+    """The sum of the first so many powers, from the identity on, and the next power."""
+    size, one = len(matrix), np.eye(len(matrix))
+    power = np.linalg.matrix_power(np.block([[matrix, one], [0 * one, one]]), count)
+    return power[:size, size:].copy(), power[:size, :size].copy()

@@ -10,6 +10,7 @@ from plant.errors import suggestion
 from plant.formats.times import YEAR, format_duration, parse_duration
 from plant.model import KEEP, Model
 from plant.schema.model import STANDARD_ACTIONS
+from plant.usual import VIBRATION
 
 _UNINFORMATIVE = 0.02
 """A monitor tells nothing if no level's chance differs between states by more than this."""
@@ -23,7 +24,16 @@ def warnings_for(model: Model) -> list[str]:
         *_money(model),
         *_monitors(model),
         *_lead_times(model),
+        *_sensors(model),
     ]
+
+
+def _sensors(model: Model) -> Iterator[str]:
+    for sensor in model.instruments.sensors:
+        if sensor.unit.casefold() in VIBRATION and any(each.sign < 0 for each in sensor.limits):
+            yield f"{sensor.name}: is taken to fall with trouble; are its alarm and trip swapped?"
+        if sensor.healthy and any(each.beyond(sensor.healthy.normal) for each in sensor.limits):
+            yield f"{sensor.name}: its normal level is past a limit, so no machine can seem healthy"
 
 
 def _lead_times(model: Model) -> Iterator[str]:
@@ -34,6 +44,8 @@ def _lead_times(model: Model) -> Iterator[str]:
             "actions: every lead time is over half the P-F interval, so many defects will be "
             "found too late to act on; consider keeping spares"
         )
+    if reliability and 10 * model.period > parse_duration(reliability["pf_interval"]):
+        yield "period: is over a tenth of the P-F interval, so orders come late; shorten it"
 
 
 def mean_life(model: Model) -> float:

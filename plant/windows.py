@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from plant.derived import ABNORMAL, ACCEPTED
-from plant.healthy import Healthy, Level
+from plant.healthy import LIGHT_WORK, Healthy, Level
 
 OWN = "/own"
 """The key of this note in a machine's memory. No monitor's name can hold a slash."""
@@ -43,7 +43,7 @@ def take_period(
         passed_on, expected[name], known, is_abnormal = fleet.compare(
             corrected.pop(name), load, level_of(note, name, fleet)
         )
-        levels[name] = [*known[:2], list(known.variances), *known[3:]]
+        levels[name] = known.stored()
         if passed_on is not None:
             corrected[name] = passed_on
         abnormal += [name] * is_abnormal
@@ -59,14 +59,18 @@ def take_period(
 
 
 def level_of(note: Note, name: str, fleet: Healthy) -> Level:
+    """A level that was learnt on other terms, under an earlier policy, is learnt again."""
     stored: Sequence[Any] | None = note.get("levels", {}).get(name)
-    return fleet.new(ACCEPTED in note) if stored is None else Level(*stored)
+    known = stored and Level(*stored)
+    return known if known and known.terms == fleet.terms else fleet.new(ACCEPTED in note)
 
 
-def after_work(note: Note, replaced: bool) -> Note:
+def after_work(note: Note, work: int) -> Note:
     """The open window is dropped, as its readings are from before the work."""
     levels = {
-        name: list(known._replace(work=max(known.work, 1 + replaced)))
+        name: known._replace(
+            work=max(known.work, work), first=known.first if work == LIGHT_WORK else ()
+        ).stored()
         for name, known in ((name, Level(*each)) for name, each in note.get("levels", {}).items())
     }
     return {"levels": levels} if levels else {}

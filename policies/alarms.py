@@ -11,7 +11,8 @@ from plant.arrays import Bools, Floats, Ints
 from plant.belief import UNSEEN
 from plant.model import Model
 from plant.monitors import SILENT, Monitor
-from policies.rules import Record
+from plant.ordering import sum_of_powers
+from policies.rules import Record, waiting_for_work
 
 Setting = tuple[int, ...]
 
@@ -99,12 +100,18 @@ class Alarms:
         return np.stack([np.where(record.seen == self.model.failure, self.mend, advice), calls])
 
 
-def tune_alarms(model: Model, discount: float, mend: int) -> tuple[Alarms, float]:
-    """The best set of up to three alarms found, and its exact value at the initial belief."""
-    value = _evaluator(model, discount, mend)
+def tune_alarms(
+    model: Model, discount: float, mend: int, standing: int = 0
+) -> tuple[Alarms, float]:
+    """The best set of up to three alarms found, and its exact value at the initial belief.
+
+    Work waits for its lead time, and is ordered once advice has stood for `standing` periods.
+    """
+    value = _evaluator(model, discount, mend, standing)
     found = [Alarms(model, (), mend)]
     if len(model.actions) > 1 and model.instruments.monitors:
-        found += [_search(replace(found[0], confirmed=wait), value) for wait in (False, True)]
+        waits = (False,) if standing else (False, True)  # advice that must stand confirms itself
+        found += [_search(replace(found[0], confirmed=wait), value) for wait in waits]
     best = max(found, key=value)
     return best, value(best)
 
@@ -164,11 +171,15 @@ def _climb(
         setting = best
 
 
-def _evaluator(model: Model, discount: float, mend: int) -> Callable[[Alarms], float]:
+def _evaluator(
+    model: Model, discount: float, mend: int, standing: int
+) -> Callable[[Alarms], float]:
     """A Markov chain on the state and a mode: nothing was read, or else the earlier call."""
     pomdp, size, keep = model.pomdp, len(model.states), model.keep
     combinations = model.instruments.combinations()
-    gamma = model.instruments.likelihood(combinations).T
+    gamma = model.instruments.likelihood(combinations).T / model.instruments.window
+    earned, moved = waiting_for_work(model, discount)
+    failed = (np.arange(size) == model.failure).astype(np.float64)
     known: dict[tuple[bool, bytes], float] = {}
 
     def value(rule: Alarms) -> float:
@@ -178,7 +189,9 @@ def _evaluator(model: Model, discount: float, mend: int) -> Callable[[Alarms], f
         return known[key]
 
     def solve(rule: Alarms, calls: Ints) -> float:
-        made = np.unique(calls).tolist()
+        made = np.unique(np.append(calls, keep)).tolist()
+        chances = {call: (1 - failed) * (gamma @ (calls == call)) for call in made if call != keep}
+        chances[keep] = 1 - failed - sum(chances.values())
         modes = [None, keep, *(call for call in made if rule.confirmed and call != keep)]
         chain, rewards = (
             np.zeros((len(modes), size, len(modes), size)),
@@ -187,19 +200,24 @@ def _evaluator(model: Model, discount: float, mend: int) -> Callable[[Alarms], f
 
         def add(mode: int, chance: Floats, action: int, call: int) -> None:
             waits = rule.confirmed and action == keep
-            after = (
-                0 if model.actions[action].reveals_state else modes.index(call if waits else keep)
-            )
-            chain[mode, :, after] += discount * chance[:, None] * pomdp.transition[action]
-            rewards[mode] += chance * pomdp.reward[action]
+            unread = not model.reads_during(model.action_names[action])
+            after = 0 if unread else modes.index(call if waits else keep)
+            chain[mode, :, after] += chance[:, None] * moved[action]
+            rewards[mode] += chance * earned[action]
 
-        failed = (np.arange(size) == model.failure).astype(np.float64)
         add(0, 1 - failed, keep, keep)
         for mode, earlier in enumerate(modes):
             add(mode, failed, mend, keep)
             for call in made if earlier is not None else ():
                 action = int(rule.respond(np.array(earlier), np.array(call)))
-                add(mode, (1 - failed) * (gamma @ (calls == call)), action, call)
+                add(mode, chances[call], action, call)
+        if standing:
+            # While the alarm rings the machine runs on, and any quiet period starts the count anew.
+            ringing = (1 - chances[keep])[:, None] * moved[keep]
+            counted, through = sum_of_powers(ringing, standing)
+            chain[1], rewards[1] = np.tensordot(through, chain[1], 1), through @ rewards[1]
+            chain[1, :, 1] += counted @ (moved[keep] - ringing)
+            rewards[1] += counted @ model.rewards.profit[keep]
         system = np.eye(rewards.size) - chain.reshape(rewards.size, -1)
         return float(pomdp.start @ np.linalg.solve(system, rewards.ravel())[:size])
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from plant.arrays import Floats, Ints
-from plant.model import Model
+from plant.model import Model, ordering_of
+from plant.modelfile import with_lead_times
 from policies.alarms import tune_alarms
 from policies.alpha import Policy, best_actions
 from policies.observed import StateValues, solve_observed
@@ -20,9 +21,12 @@ EVIDENT = 0.9
 """A machine that cannot announce its failure counts as failed once that is this probable."""
 
 
-def baselines(policy: Policy) -> dict[str, Rule[Any]]:
-    """By name. A bare POMDP has only those that need no notion of wear or of maintenance."""
-    source, values = policy.source, solve_observed(policy.pomdp, policy.horizon)
+def baselines(policy: Policy, delay: int = 0) -> dict[str, Rule[Any]]:
+    """By name. A bare POMDP has only those that need no notion of wear or of maintenance.
+
+    All are tuned for the lead times, and for a crew that comes so many periods late.
+    """
+    source, values = policy.source, _state_values(policy, delay)
 
     def most_likely(beliefs: Floats, periods_left: int | None) -> Ints:
         states: Ints = beliefs.argmax(axis=1)
@@ -31,7 +35,9 @@ def baselines(policy: Policy) -> dict[str, Rule[Any]]:
     def qmdp(beliefs: Floats, periods_left: int | None) -> Ints:
         return best_actions(beliefs @ values.at(periods_left))
 
-    return (_traditional(source, policy.horizon, values) if isinstance(source, Model) else {}) | {
+    return (
+        _traditional(source, policy.horizon, values, delay) if isinstance(source, Model) else {}
+    ) | {
         "most_likely_state": BeliefRule(
             "acts as if the most probable state were certain", source, most_likely
         ),
@@ -41,7 +47,21 @@ def baselines(policy: Policy) -> dict[str, Rule[Any]]:
     }
 
 
-def _traditional(model: Model, horizon: int | None, values: StateValues) -> dict[str, Rule[Any]]:
+def _state_values(policy: Policy, delay: int) -> StateValues:
+    source = policy.source
+    if isinstance(source, Model) and policy.horizon is None and source.discount < 1:
+        source = with_lead_times(source, more=delay * source.period) if delay else source
+    tables = solve_observed(ordering_of(source), policy.horizon).tables
+    return StateValues([table[: len(source.states)] for table in tables])
+
+
+def mending_action(policy: Policy) -> int:
+    return _mend(policy.model, _state_values(policy, 0).at(None)[-1])
+
+
+def _traditional(
+    model: Model, horizon: int | None, values: StateValues, delay: int
+) -> dict[str, Rule[Any]]:
     # A fixed rule is tuned for a finite horizon as if each period might be the last.
     discount = model.discount * (1 - 1 / horizon if horizon else 1)
     mend = _mend(model, values.at(None)[-1])
@@ -54,8 +74,8 @@ def _traditional(model: Model, horizon: int | None, values: StateValues) -> dict
         when = f"once it is {EVIDENT:.0%} sure that the machine is {model.states[-1]}"
     return {
         "run_to_failure": BeliefRule(f"{model.action_names[mend]} {when}", model, run_to_failure),
-        "time_based": tune_schedule(model, discount, mend)[0],
-        "alarm_thresholds": tune_alarms(model, discount, mend)[0],
+        "time_based": tune_schedule(model, discount, mend, delay)[0],
+        "alarm_thresholds": tune_alarms(model, discount, mend, delay)[0],
     }
 
 

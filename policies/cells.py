@@ -28,8 +28,12 @@ class CellAdvice:
         self._shape = (self._side + 1,) * (states - 1) if self._side else ()
         self._advice = np.full(self._shape, _UNKNOWN).ravel()
 
+    @property
+    def has_cells(self) -> bool:
+        return self._side > 0
+
     def __call__(self, beliefs: Floats) -> Ints:
-        if not self._side:
+        if not self.has_cells:
             return best_actions(self._values(beliefs))
         cells = np.zeros(len(beliefs), dtype=np.int64)
         for probabilities in beliefs.T[1:]:

@@ -8,9 +8,10 @@ import numpy as np
 
 from plant.arrays import Floats, Ints
 from plant.belief import condition, update
-from plant.model import Model, pomdp_of
+from plant.model import Model, padded, pomdp_of
+from plant.ordering import sum_of_powers
 from plant.pomdp import Pomdp
-from policies.alpha import Policy, best_actions
+from policies.alpha import TIE, Policy, best_actions
 from policies.cells import CellAdvice
 
 MemoryT = TypeVar("MemoryT")
@@ -70,13 +71,49 @@ class BeliefRule:
         return condition(predicted, likelihood).belief
 
 
+def waiting_for_work(model: Model, discount: float, delay: int = 0) -> tuple[Floats, Floats]:
+    """From calling for each action until it is done, after its lead time and a further `delay`:
+    the (A, S) profit and the (A, S, S) state, both discounted."""
+    earned, moved, pomdp = [], [], model.pomdp
+    for action, lead in enumerate(model.leads):
+        wait = (lead + delay) * (action != model.keep)
+        running, reached = sum_of_powers(discount * pomdp.transition[model.keep], wait)
+        profit = model.rewards.profit
+        neglect = model.rewards.neglect[action]  # of choosing it for a machine that has failed
+        earned.append(running @ profit[model.keep] + reached @ profit[action] - neglect)
+        moved.append(discount * reached @ pomdp.transition[action])
+    return np.array(earned), np.array(moved)
+
+
 def follow(policy: Policy) -> BeliefRule:
     """The policy's own advice."""
     remembered = CellAdvice(policy.action_values, len(policy.pomdp.states))
+    usual, margins = _sure_margins(policy)
 
     def choose(beliefs: Floats, periods_left: int | None) -> Ints:
-        if policy.horizon is None:
+        if policy.horizon is not None:
+            return best_actions(policy.action_values(beliefs, periods_left))
+        if remembered.has_cells:
             return remembered(beliefs)
-        return best_actions(policy.action_values(beliefs, periods_left))
+        advice, unsure = np.full(len(beliefs), usual), (beliefs @ margins.T <= 0).any(axis=1)
+        if unsure.any():
+            advice[unsure] = remembered(beliefs[unsure])
+        return advice
 
     return BeliefRule("follows the solved policy", policy.source, choose)
+
+
+def _sure_margins(policy: Policy) -> tuple[int, Floats]:
+    """The advice at the start, and for each other action the (S,) least by which that is better.
+
+    It earns at least what one vector promises, and no action more than if the state then showed.
+    """
+    pomdp, size = policy.ordering, len(policy.pomdp.states)
+    vectors = padded(policy.solution.stages[-1].vectors, pomdp)
+    usual = int(policy.action_values(policy.pomdp.start[None]).argmax())
+    least, most = (
+        pomdp.reward + pomdp.discount * pomdp.transition @ future
+        for future in (vectors[(vectors @ pomdp.start).argmax()], vectors.max(axis=0))
+    )
+    margins = least[usual] - np.delete(most, usual, axis=0) - 10 * TIE * np.abs(most).max()
+    return usual, margins[:, :size]

@@ -8,7 +8,7 @@ import numpy as np
 
 from plant.arrays import Floats, Ints
 from plant.model import Model
-from policies.rules import Record
+from policies.rules import Record, waiting_for_work
 
 _LADDER = sorted({round(1.07**step) for step in range(205)})
 """Intervals to try: every one up to 16 periods, then 7% apart up to a million."""
@@ -37,9 +37,12 @@ class Schedule:
         if self.major == self.model.keep:
             return "no planned maintenance, since no interval pays"
         major = f"{names[self.major]} {_every(self.interval * self.cycle)}"
-        if self.cycle == 1:
-            return major
-        return f"{names[self.minor]} {_every(self.interval)}, and {major}"
+        text = (
+            major
+            if self.cycle == 1
+            else f"{names[self.minor]} {_every(self.interval)}, and {major}"
+        )
+        return text + ", plus the wait for the work" * any(self.model.leads)
 
     def begin(self, states: Ints) -> Ints:
         return np.zeros((2, len(states)), dtype=np.int64)
@@ -60,8 +63,13 @@ def _every(periods: int) -> str:
     return "every period" if periods == 1 else f"every {periods:,} periods"
 
 
-def tune_schedule(model: Model, discount: float, mend: int) -> tuple[Schedule, float]:
-    """The schedule that earns most on the model, and its exact value at the initial belief."""
+def tune_schedule(
+    model: Model, discount: float, mend: int, delay: int = 0
+) -> tuple[Schedule, float]:
+    """The schedule that earns most on the model, and its exact value at the initial belief.
+
+    Work waits for its lead time and a further `delay`, so it is called for that much sooner.
+    """
     pomdp, size, failure = model.pomdp, len(model.states), model.failure
     # A period is an affine map from the next period's values, so it acts on (values, value of
     # a failed machine, 1). A whole cycle is the product of its periods' maps.
@@ -70,8 +78,12 @@ def tune_schedule(model: Model, discount: float, mend: int) -> tuple[Schedule, f
     steps[:, :size, -1] = pomdp.reward
     outside = np.eye(size + 2, size + 1)[[*range(size), -1, size]]
     if failure is not None:
+        earned, moved = waiting_for_work(model, discount, delay)
         steps[:, failure] = np.eye(size + 2)[size]
-        outside[size] = [*discount * pomdp.transition[mend, failure], pomdp.reward[mend, failure]]
+        outside[size] = [*moved[mend, failure], earned[mend, failure]]
+    for action in (action for action in range(len(steps)) if action != model.keep):
+        wait = model.leads[action] + delay
+        steps[action] = np.linalg.matrix_power(steps[model.keep], wait) @ steps[action]
 
     def value(cycle: Floats) -> float:
         closed = cycle[:size] @ outside

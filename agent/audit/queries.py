@@ -3,12 +3,12 @@
 import heapq
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from agent.core.raw import BLOCK
 from agent.storage import blocks
-from agent.storage.chain import ALERT, DECISION, ORDER, REPORT, Record
+from agent.storage.chain import ALERT, DECISION, ORDER, PLAN, REPORT, Record
 from agent.storage.database import Database
 from plant.formats.times import format_time
 
@@ -58,7 +58,7 @@ class Selection:
 
 
 def records(database: Database, kind: str, selection: Selection) -> Iterator[Record]:
-    assert kind in (ALERT, DECISION, ORDER, REPORT)
+    assert kind in (ALERT, DECISION, ORDER, PLAN, REPORT)
     source = f"SELECT * FROM records WHERE kind = '{kind}'"
     return map(Record._make, selection.rows(database, source, "machine", "time", "seq"))
 
@@ -78,6 +78,12 @@ def reports(database: Database, selection: Selection) -> Iterator[Json]:
 def orders(database: Database, selection: Selection) -> Iterator[Json]:
     """Each work order, every time that it changed."""
     for record in records(database, ORDER, selection):
+        if record.publish:
+            yield {"record": record.seq, "changed": format_time(record.time)} | record.parsed()[0]
+
+
+def plans(database: Database, selection: Selection) -> Iterator[Json]:
+    for record in records(database, PLAN, replace(selection, machines=())):
         yield {"record": record.seq} | record.parsed()[0]
 
 

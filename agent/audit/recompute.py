@@ -40,9 +40,17 @@ class MismatchError(Exception):
 
 
 def rebuild(
-    database: Database, record: chain.Record, stored: Decision, policy: Policy, cutoff: int
+    database: Database,
+    record: chain.Record,
+    stored: Decision,
+    policy: Policy,
+    cutoff: int,
+    order: Any,
 ) -> Case:
-    """The case that a record claims to have decided, checked against the rest of the log."""
+    """The case that a record claims to have decided, checked against the rest of the log.
+
+    `order` is the machine's latest.
+    """
     (body, inputs), model = stored, policy.model
     start, name = parse_time(body["period_start"]), body["machine"]
     before = _before(database, record, inputs, start) or new_machine(model)
@@ -67,7 +75,16 @@ def rebuild(
     left, revision = inputs["periods_left"], inputs["revision"]
     if revision and (latest := chain.record(database, record.previous or 0)) is not None:
         before = before._replace(orders=standing_after(latest.seq, *latest.parsed()).orders)
-    more = (inputs.get("remarks", {}), inputs.get("at"), bool(record.publish))
+    before = before._replace(orders=orders.as_booked(before.orders, order))
+    if (known := "known" in inputs) and max(work.reports, default=0) > (record.previous or 0):
+        raise MismatchError(record.seq, "it takes a new report for one that was known")
+    more = (
+        inputs.get("remarks", {}),
+        inputs.get("at"),
+        bool(record.publish),
+        known,
+        "planned" in inputs,
+    )
     case = Case(name, start, record.time, before, evidence, work, left, revision, *more)
     if rules > 1:
         _check_orders(record, stored, model, case)

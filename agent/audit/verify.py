@@ -7,11 +7,13 @@ import zlib
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import orjson
 
 from agent.audit.first_rules import as_it_decided
+from agent.audit.plans import check_plan
 from agent.audit.recompute import MismatchError, differences, rebuild
 from agent.core.alerts import Watch
 from agent.core.cases import Case
@@ -94,6 +96,7 @@ class _Check:
         self._cutoff = self._recorded_cutoff = 0
         self._ordered: deque[Any] = deque()
         self._orders: dict[str | None, str] = {}
+        self._plan: Record | None = None
         self._rules = 1
         self.head = Head()
         self.decisions = 0
@@ -120,6 +123,13 @@ class _Check:
             if not self._ordered or self._ordered.popleft() != record.parsed()[0]:
                 raise MismatchError(record.seq, "no decision made this order")
             self._orders[record.machine] = record.body
+        elif record.kind == chain.PLAN:
+            latest = {name: seq for name, (seq, _) in self._latest.items()}
+            policy_of = partial(self._policy, rules=RULES)
+            self._ordered += check_plan(
+                self._database, record, self._plan, latest, self._orders, policy_of
+            )
+            self._plan = record
         elif record.kind == chain.ALERT:
             self._alert_record(record)
         elif record.kind in (chain.DECISION, chain.START):
@@ -134,7 +144,8 @@ class _Check:
             if not self._rules <= key[1] <= RULES:
                 raise MismatchError(record.seq, f"its rules, {key[1]}, are not those of its time")
             self._rules = key[1]
-            case = rebuild(self._database, record, stored, self._policy(*key), self._cutoff)
+            order = orjson.loads(self._orders.get(record.machine, "null"))
+            case = rebuild(self._database, record, stored, self._policy(*key), self._cutoff, order)
             self._pending.setdefault(key, []).append((record.seq, stored, case))
 
     def recompute(self) -> None:

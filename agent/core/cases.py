@@ -39,7 +39,8 @@ class Case(NamedTuple):
 
     `remarks` counts, by flag, what arrived during the period and is not among its readings.
     `at` is when it is decided, if that is after its end, and `stands` is false for the earlier
-    periods of a correction.
+    periods of a correction, and `known` is true if that changes nothing of the work. With
+    `planned`, a plan gives its orders their dates.
     """
 
     machine: str
@@ -53,6 +54,8 @@ class Case(NamedTuple):
     remarks: Mapping[str, int] = _NOTHING
     at: int | None = None
     stands: bool = True
+    known: bool = False
+    planned: bool = False
 
 
 def last_worked(case: Case) -> int | None:

@@ -11,7 +11,7 @@ from agent.core import orders
 from agent.core.cases import Case, Standing, last_worked, passed_since_work
 from agent.core.evidence import Evidence
 from agent.core.flags import caveats, left_out_of, period_flags, warnings
-from agent.core.work import Work
+from agent.core.work import NO_WORK, Work
 from plant.arrays import Floats
 from plant.belief import Period, advance
 from plant.formats.times import format_time
@@ -91,7 +91,9 @@ def tripped_in(case: Case) -> Sequence[str]:
 def order_moment(case: Case, body: Json) -> orders.Moment:
     at, period = case.at or case.end, case.end - case.start
     tripped, is_new = bool(tripped_in(case)), not case.revision
-    return orders.Moment(body, case.work, tripped, at, period, is_new, case.stands)
+    return orders.Moment(
+        body, case.work, tripped, at, period, is_new, case.stands, case.known, case.planned
+    )
 
 
 def decide(policy: Policy, cases: Sequence[Case], stuck_after: int) -> list[Decision]:
@@ -129,7 +131,7 @@ def _decision(
     memory: Memory,
     chance: float,
 ) -> Decision:
-    machine, start, end, before, evidence, work, periods_left, revision, remarks, at, _ = case
+    machine, start, end, before, evidence, work, periods_left, revision, remarks, at, *_ = case
     model = policy.model
     left_out = left_out_of(model, case) if remarks or evidence.idle or work.reports else {}
     flags, steady, surprises = period_flags(model, case, measured, chance, stuck_after)
@@ -214,6 +216,10 @@ def _decision(
         inputs["carried"]["orders"] = book
     if changes:
         inputs["orders"] = changes
+    if case.known and work != NO_WORK:
+        inputs["known"] = True
+    if case.planned:
+        inputs["planned"] = True
     if at is not None and at != end:
         inputs["at"] = at
     return Decision(body, inputs)

@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 
 from agent.config import AgentSettings, Config, GroupSettings
+from agent.core.crew import crew_of
 from agent.devices.vocabulary import Vocabulary
 from agent.events import RUNNING
 from plant.errors import InputError, suggestion
@@ -50,6 +51,7 @@ class Group:
     assume_followed: bool
     retire: int | None
     stuck_after: int
+    planned: bool = False
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
@@ -116,13 +118,15 @@ class Fleet:
         self.config = config
         entries = [*config.groups, GroupSettings(machines=("*",))]
         self.groups = [
-            _group(index, entry, config.agent, policies[entry.policy])
+            _group(index, entry, config, policies[entry.policy])
             for index, entry in enumerate(entries)
         ]
         self._matchers = [matcher(entry.machines) for entry in entries]
         self._owned = Ownership(config.agent)
         self._index_of = lru_cache(maxsize=1 << 14)(self._find)
-        check_monitors(config, [group.policy.model for group in self.groups])
+        models = [group.policy.model for group in self.groups]
+        check_monitors(config, models)
+        self.crew = crew_of(config, models, self.groups[-1].calendar.period)
 
     def group_of(self, machine: str) -> Group | None:
         """The first group that matches; None for a machine of another agent."""
@@ -161,14 +165,15 @@ def check_monitors(config: Config, models: Sequence[Model]) -> None:
         raise InputError(f"a monitor is named {RUNNING!r}, like the running signal; rename it")
 
 
-def _group(index: int, entry: GroupSettings, agent: AgentSettings, policy: Policy) -> Group:
+def _group(index: int, entry: GroupSettings, config: Config, policy: Policy) -> Group:
+    agent, planned = config.agent, config.planning is not None
     period = entry.period or agent.period or policy.model.period
     grace = min(period // 4, LONGEST_DEFAULT_GRACE) if agent.grace is None else agent.grace
     retire = agent.retire if entry.retire is None else entry.retire
     _check_horizon(retire, policy)
     assume = agent.assume_followed if entry.assume_followed is None else entry.assume_followed
     calendar = Calendar(period, agent.origin, grace)
-    return Group(index, entry.policy, policy, calendar, assume, retire, agent.stuck_after)
+    return Group(index, entry.policy, policy, calendar, assume, retire, agent.stuck_after, planned)
 
 
 def _check_horizon(retire: int | None, policy: Policy) -> None:

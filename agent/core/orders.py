@@ -21,6 +21,9 @@ Json = dict[str, Any]
 OPEN, OVERDUE, DONE, WITHDRAWN = "open", "overdue", "done", "withdrawn"
 CALM_TO_WITHDRAW, CALM_TO_FORGET = 5, 3
 """Evidence must be clearly better so many times in a row. Each withdrawal doubles the first."""
+_RECENT, _WORSE = 5, 3
+"""Readings are worse than after some work if they pass the last five before it three times in a
+row, or once by two levels."""
 _CLEARLY = 0.1
 """A value is clearly in a level if it stays there when moved by this share of the narrowest one."""
 _TRIP = "/trip"
@@ -33,6 +36,8 @@ class Moment(NamedTuple):
     period   the clock time of one of the model's periods
     is_new   it is no correction
     stands   it is the latest, and not an earlier period of a correction
+    known    it is a correction, and its work was known before
+    planned  a plan gives orders their dates
     """
 
     body: Mapping[str, Any]
@@ -42,6 +47,8 @@ class Moment(NamedTuple):
     period: int
     is_new: bool
     stands: bool
+    known: bool = False
+    planned: bool = False
 
 
 @dataclass
@@ -52,6 +59,8 @@ class Book:
     levels       by monitor, how bad its level was when that opened, and `latest` when last heard
     tried        the work that ended the last order, while the readings have not got better since
     ineffective  they have been heard since that work, and were no better
+    recent       the sums of the last few levels until that work
+    calm, worse  how many times in a row the evidence was clearly better, or worse than those
     """
 
     order: Json | None = None
@@ -59,11 +68,20 @@ class Book:
     latest: dict[str, int] = field(default_factory=dict)
     tried: str | None = None
     ineffective: bool = False
+    recent: list[int] = field(default_factory=list)
     calm: int = 0
+    worse: int = 0
     withdrawals: int = 0
 
     def state(self) -> Json:
         return {key: value for key, value in vars(self).items() if value}
+
+
+def as_booked(state: Mapping[str, Any], latest: Json | None) -> Mapping[str, Any]:
+    """The book with the machine's `latest` order, which a plan may have opened or moved since."""
+    if latest is None or latest["closed"] or latest == state.get("order"):
+        return state
+    return {**state, "order": latest}
 
 
 def follow(model: Model, state: Mapping[str, Any], moment: Moment) -> tuple[Json, list[Json]]:
@@ -72,7 +90,7 @@ def follow(model: Model, state: Mapping[str, Any], moment: Moment) -> tuple[Json
         return {}, []
     book = Book(**state)
     changes: list[Json] = []
-    ended = _end_by_work(model, book, moment)
+    ended = None if moment.known else _end_by_work(model, book, moment)
     changes += [ended] if ended else []
     if moment.stands:
         levels = _levels(model, moment, 0)
@@ -98,9 +116,8 @@ def _end_by_work(model: Model, book: Book, moment: Moment) -> Json | None:
         return None
     if order is None:
         if book.tried is not None and moment.is_new:
-            book.tried = (
-                KEEP if work.normal else max(book.tried, work.done, key=_ranks(model).__getitem__)
-            )
+            heavier = _ranks(model)[work.done] >= _ranks(model).get(book.tried, 0)
+            book.tried = KEEP if work.normal else work.done if heavier else book.tried
             book.ineffective = False
         return None
     opened = parse_time(order["opened"])
@@ -112,7 +129,7 @@ def _end_by_work(model: Model, book: Book, moment: Moment) -> Json | None:
     book.levels, book.latest = book.latest, {}
     remembered = any(book.levels.values()) and not work.failed
     book.tried = (work.done if mends and not work.normal else KEEP) if remembered else None
-    book.levels = book.levels if remembered else {}
+    book.levels, book.recent = (book.levels, book.recent) if remembered else ({}, [])
     closed = {"closed": format_time(max(when, opened))}
     if not mends:
         return order | closed | {"state": WITHDRAWN, "reason": "The crew has called this normal."}
@@ -129,29 +146,54 @@ def _weigh_evidence(model: Model, book: Book, moment: Moment, levels: dict[str, 
     calm = heard and sum(clearly.values()) < max(sum(book.levels.values()), 1)
     if book.order is not None:
         book.latest = {n: bad for n, bad in book.latest.items() if n != _TRIP} | levels
+        book.recent = [*book.recent, sum(levels.values())][-_RECENT:]
         book.calm = book.calm + 1 if calm and moment.body["action"] == KEEP else 0
     elif heard:
+        rise = sum(_levels(model, moment, -_CLEARLY).values()) - max(book.recent, default=0)
+        sudden = rise > 1 or (moment.tripped and _TRIP not in book.levels)
+        book.worse = _WORSE if sudden else min(book.worse + 1, _WORSE) * (rise > 0)
         book.calm, book.ineffective = (book.calm + 1) * calm, not calm and book.tried != KEEP
         if book.calm >= CALM_TO_FORGET:
-            book.tried, book.levels, book.calm = None, {}, 0
+            book.tried, book.levels, book.recent, book.calm, book.worse = None, {}, [], 0, 0
 
 
 def _reconsider(model: Model, book: Book, moment: Moment) -> Json | None:
     order, body, ranks = book.order, moment.body, _ranks(model)
     assert order is not None
     if book.calm >= _calm_needed(book) and body["action"] == KEEP:
-        book.order, book.levels, book.latest, book.calm = None, {}, {}, 0
+        book.order, book.levels, book.latest, book.recent, book.calm = None, {}, {}, [], 0
         book.withdrawals += 1
         reason = f"The evidence has gone. {body['reason']}"
         return order | {"state": WITHDRAWN, "closed": format_time(moment.at), "reason": reason}
-    due, advised, changed = parse_time(order["due"]), body["action"], dict(order)
+    advised, changed = body["action"], dict(order)
+    due = None if order["due"] is None else parse_time(order["due"])
     if _pays(body, advised) and ranks[advised] > ranks.get(order["action"], 0):
         changed |= {"action": advised, "reason": f"Raised from {order['action']}. {body['reason']}"}
-        if moment.at < due:  # a date that has come does not move
-            due = max(due, parse_time(order["opened"]) + _lead(model, advised, moment))
-    changed |= {"due": format_time(due), "state": OVERDUE if moment.at > due else order["state"]}
+        changed.pop("booking", None)
+        if due is not None and moment.at < due:  # a date that has come does not move
+            ready = parse_time(order["opened"]) + _lead(model, advised, moment)
+            due = None if moment.planned else max(due, ready)
+    if due is None and not moment.planned:
+        ready = parse_time(order["opened"]) + _lead(model, changed["action"], moment)
+        due = max(ready, moment.at)
+    changed["due"] = None if due is None else format_time(due)
+    changed["state"] = OVERDUE if due is not None and moment.at > due else order["state"]
     book.order = changed
     return None if changed == order else changed
+
+
+def new_order(key: str, machine: str, action: str, at: int, due: int | None, reason: str) -> Json:
+    """`key` is the id of the decision that it follows from."""
+    return {
+        "id": hashlib.sha256(f"order/{key}".encode()).hexdigest()[:24],
+        "machine": machine,
+        "action": action,
+        "state": OPEN,
+        "opened": format_time(at),
+        "due": None if due is None else format_time(due),
+        "closed": None,
+        "reason": reason,
+    }
 
 
 def _open(model: Model, book: Book, moment: Moment, levels: dict[str, int]) -> Json | None:
@@ -160,26 +202,21 @@ def _open(model: Model, book: Book, moment: Moment, levels: dict[str, int]) -> J
         return None
     if book.tried is not None:
         # Work that changed nothing is not ordered again: only heavier work, or for worse readings.
-        ranks, worse = _ranks(model), sum(levels.values()) > sum(book.levels.values())
+        ranks, worse = _ranks(model), book.worse >= _WORSE
         tried = ranks.get(book.tried, 0)
         if not worse and (book.tried == KEEP or ranks[action] <= tried):
             return None
         heavier = [name for name in ranks if ranks[name] > tried and _pays(body, name)]
         if ranks[action] <= tried and heavier:
             action = max(heavier, key=body["values"].__getitem__)
-            reason = f"It has got worse since the {book.tried}, so more is ordered. {reason}"
-    book.order = {
-        "id": hashlib.sha256(f"order/{body['id']}".encode()).hexdigest()[:24],
-        "machine": body["machine"],
-        "action": action,
-        "state": OPEN,
-        "opened": format_time(moment.at),
-        "due": format_time(moment.at + _lead(model, action, moment)),
-        "closed": None,
-        "reason": reason,
-    }
+        if book.tried != KEEP:
+            how = "has got worse" if worse else "is no better"
+            reason = f"It {how} since the {book.tried}. {reason}"
+    due = None if moment.planned else moment.at + _lead(model, action, moment)
+    book.order = new_order(body["id"], body["machine"], action, moment.at, due, reason)
     book.levels = book.latest = levels or book.levels
-    book.tried, book.ineffective, book.calm = None, False, 0
+    book.recent = [sum(book.levels.values())]
+    book.tried, book.ineffective, book.calm, book.worse = None, False, 0, 0
     return book.order
 
 
@@ -194,7 +231,7 @@ def _calm_needed(book: Book) -> int:
 
 
 def _lead(model: Model, action: str, moment: Moment) -> int:
-    return model.actions[model.action_index(action)].lead_time * moment.period // model.period
+    return model.lead_on_clock(action, moment.period)
 
 
 def _ranks(model: Model) -> dict[str, int]:

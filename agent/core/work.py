@@ -52,8 +52,19 @@ def work_of(model: Model, reports: Sequence[tuple[int, Mapping[str, Any]]]) -> W
     return Work(done, seen[-1] if seen else None, bool(failures), numbers, time=time, normal=normal)
 
 
-def unreported(group: Group, advised: str | None) -> Work:
-    """A recommendation is not an action, unless the config says to assume so."""
-    if group.assume_followed and advised != KEEP and advised in group.policy.model.action_names:
+def unreported(
+    group: Group, advised: str | None, order: Mapping[str, Any] | None, end: int
+) -> Work:
+    """A recommendation is not an action, unless the config says to assume so.
+
+    Work that waits for a lead time or a stop is then taken to be done on its order's date.
+    """
+    if not group.assume_followed:
+        return NO_WORK
+    model = group.policy.model
+    if group.planned or any(model.leads):
+        is_due = order is not None and order["due"] is not None and parse_time(order["due"]) < end
+        advised = order["action"] if order and is_due else KEEP
+    if advised != KEEP and advised in model.action_names:
         return Work(advised, assumed=True)
     return NO_WORK

@@ -11,10 +11,12 @@ from agent.core.cases import Case, Standing
 from agent.core.decisions import Decision, decide, standing_after
 from agent.core.evidence import Evidence
 from agent.core.fleet import Group
+from agent.core.orders import as_booked
 from agent.core.work import unreported, work_of
 from agent.ledger.books import Books
 from agent.ledger.corrections import correct
 from agent.ledger.evidence import evidence_of, thin
+from agent.ledger.planning import replan
 from agent.storage import chain, readings, remarks
 from agent.storage.database import Database
 from agent.storage.machines import Machine
@@ -58,6 +60,7 @@ def close_periods(books: Books) -> Iterator[list[Decision]]:
                 decisions += decided
                 budget -= max(rows, _READINGS_AT_ONCE // _BATCHES_AT_ONCE)
         yield decisions
+    replan(books)
     with books.transaction():
         # These were acknowledged before the marker went out, so they will not come again.
         books.database.execute("DELETE FROM receipts WHERE received < ?", (horizon,))
@@ -107,10 +110,15 @@ def _close(books: Books, cohort: _Cohort) -> tuple[list[Decision], int, int]:
     cases, at = [], group.calendar.open_at(books.horizon)
     for machine, before in due.values():
         told = reports.get(machine.name)
-        work = work_of(model, told) if told else unreported(group, before.action)
+        work = (
+            work_of(model, told)
+            if told
+            else unreported(group, before.action, before.orders.get("order"), end)
+        )
         left = group.periods_left(end, before.age + 1)
         seen, said = evidence[machine.id], noted.get(machine.id, {})
-        cases.append(Case(machine.name, start, end, before, seen, work, left, 0, said, at))
+        what = (before, seen, work, left, 0, said, at)
+        cases.append(Case(machine.name, start, end, *what, planned=group.planned))
     decisions = decide(group.policy, cases, group.stuck_after)
     machines = [machine for machine, _ in due.values()]
     first = append_decisions(books.database, machines, end, decisions)
@@ -143,17 +151,20 @@ def append_decisions(
 def _due(books: Books, cohort: _Cohort) -> dict[int, tuple[Machine, Standing]]:
     group, start, after = cohort
     rows = books.database.execute(
-        "SELECT id, name, last, body, inputs FROM machines "
+        "SELECT id, name, last, records.body, inputs, orders.body FROM machines "
+        "LEFT JOIN orders ON orders.machine = name "
         "LEFT JOIN records ON seq = CASE WHEN ? THEN last END "
         "WHERE id > ? AND grp = ? AND next = ? ORDER BY id LIMIT ?",
         (not books.remembered, after, group.index, start, _MACHINES_AT_ONCE),
     )
     due = {}
-    for key, name, last, body, inputs in rows:
+    for key, name, last, body, inputs, order in rows:
         before = books.remembered.pop(key, None)
         if body is not None:
             before = standing_after(last, orjson.loads(body), orjson.loads(inputs))
         elif before is None or before.record != last:
             before = books.standing(group, last)
+        if order is not None:
+            before = before._replace(orders=as_booked(before.orders, orjson.loads(order)))
         due[key] = (Machine(key, name, start, last), before)
     return due

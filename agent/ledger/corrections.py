@@ -4,6 +4,7 @@ from agent.core.aggregates import Span
 from agent.core.cases import Case
 from agent.core.decisions import decide, standing_after, stored_evidence, stored_work
 from agent.core.fleet import Group
+from agent.core.orders import as_booked
 from agent.core.work import NO_WORK, work_of
 from agent.events import UnusableError
 from agent.ledger.books import Books
@@ -66,9 +67,10 @@ def _redo(books: Books, group: Group, machine: Machine, first: int, now: int) ->
     records = _in_force(books, machine, first)
     database, model, period = books.database, group.policy.model, group.calendar.period
     standing = books.standing(group, machine.last)
+    booked = as_booked(standing.orders, chain.latest_order(database, machine.name))
     before = books.standing(group, records.get(first))
     holds, cutoff = books.watches.holds(machine.id, machine.name, group), readings.cutoff(database)
-    reported, counted_to, orders = None, machine.last or 0, standing.orders
+    reported, counted_to, orders = None, machine.last or 0, booked
     for start in range(first, machine.next, period):
         end = start + period
         old = chain.record(database, records.get(end, 0))
@@ -88,7 +90,8 @@ def _redo(books: Books, group: Group, machine: Machine, first: int, now: int) ->
         left = group.periods_left(end, before.age + 1)
         latest, before = end == machine.next, before._replace(orders=orders)
         what = (before, evidence, work, left, revision, remarks, max(now, end), latest)
-        case = Case(machine.name, start, end, *what)
+        known = old is not None and list(work.reports) == inputs["reports"]
+        case = Case(machine.name, start, end, *what, known, group.planned)
         [decision] = decide(group.policy, [case], group.stuck_after)
         decision.body["corrects"] = None if old is None else body["id"]
         if raw is not None:

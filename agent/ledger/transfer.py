@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from agent.core.alerts import Watch
 from agent.core.decisions import standing_after
+from agent.core.orders import as_booked
 from agent.ledger.enrolment import begin
 from agent.storage import chain, readings, watches
 from agent.storage.database import Database
@@ -62,6 +63,8 @@ def release(database: Database, chosen: Callable[[str], bool], path: Path, now: 
 def _release(database: Database, machine: Machine, terms: str, now: int) -> _MovedMachine:
     latest = chain.record(database, machine.last or 0)
     body, inputs = latest.parsed() if latest else (None, None)
+    if inputs and (order := chain.latest_order(database, machine.name)) and not order["closed"]:
+        inputs["carried"]["orders"] = as_booked(inputs["carried"].get("orders", {}), order)
     if database.value("SELECT 1 FROM corrections WHERE machine = ?", machine.name):
         raise InputError(f"a correction of {machine.name!r} is waiting; run its agent once more")
     told = chain.reports_between(database, machine.next - _RECENT, _FOREVER, machine.name)

@@ -46,6 +46,9 @@ class Topics:
     def order(self, machine: str) -> str:
         return f"{self.prefix}/{machine}/order"
 
+    def plan(self, agent: str) -> str:
+        return f"{self.prefix}/_agents/plan/{agent}"
+
     def status(self, agent: str) -> str:
         return f"{self.prefix}/_agents/status/{agent}"
 

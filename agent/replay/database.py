@@ -9,6 +9,7 @@ from agent.core.decisions import Decision
 from agent.core.raw import BLOCK, Raw, fingerprint
 from agent.ledger.books import Books
 from agent.ledger.closing import append_decisions
+from agent.ledger.planning import append_plan
 from agent.replay.run import Keeper
 from agent.replay.track import Track
 from agent.storage import blocks, chain, readings, watches
@@ -56,6 +57,9 @@ class DatabaseKeeper(Keeper):
         self._store_rows()
         machines = [self._machines[track.name] for track in tracks]
         return append_decisions(self._database, machines, end, decisions)
+
+    def plan(self, at: int, plan: Decision) -> None:
+        append_plan(self._database, at, plan)
 
     def watches(self, tracks: Sequence[Track]) -> None:
         watches.save(self._database, {self._machines[t.name].id: t.watch for t in tracks})

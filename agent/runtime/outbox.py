@@ -35,7 +35,7 @@ class Outbox:
     """
 
     def __init__(
-        self, database: Database, session: Session, topics: Topics, health: Health
+        self, database: Database, session: Session, topics: Topics, health: Health, agent: str
     ) -> None:
         self._database = database
         self._session = session
@@ -44,6 +44,7 @@ class Outbox:
             chain.ALERT: topics.alerts,
             chain.ORDER: topics.order,
         }
+        self._plan_topic = topics.plan(agent)
         self._health = health
         lanes = {"alerts_published": "kind = 'alert'", "published": "kind != 'alert'"}
         self._lanes = [_Lane(key, which, database.get(key) or 0) for key, which in lanes.items()]
@@ -108,6 +109,9 @@ class Outbox:
             if time.monotonic() < (self._resend_at or 0):
                 return
             self._resend_at, self._resent_to = None, 0
+            if (plan := chain.latest_plan(self._database)) is not None:
+                self._publish(chain.PLAN, "", plan.body)
+                return
         rows = self._database.execute(
             "SELECT id, name, records.body, alerts, orders.body FROM machines "
             "LEFT JOIN orders ON orders.machine = name "
@@ -128,7 +132,7 @@ class Outbox:
     def _publish(
         self, kind: str, machine: str, body: str, lane: _Lane | None = None, seq: int = 0
     ) -> None:
-        topic = self._topic_of[kind](machine)
+        topic = self._plan_topic if kind == chain.PLAN else self._topic_of[kind](machine)
         self._session.publish(topic, body, True, partial(self._answered, topic, lane, seq))
 
     def _answered(self, topic: str, lane: _Lane | None, seq: int, accepted: bool) -> None:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
@@ -54,6 +55,8 @@ def open_agent(
     clock = clock or Clock()
     files = PolicyFiles(policy, config)
     fleet = Fleet(config, files.policies)
+    if fleet.crew:
+        import_module("scipy.optimize")  # now, and not in the middle of a close
     config.broker.login()
     config.broker.tls()
     with writing(database) as opened:
@@ -80,7 +83,7 @@ class Agent:
         self._decoder = Decoder(config, books.fleet.vocabulary_of)
         self.inbox = Inbox(self._decoder, Intake(books), session, health)
         self.herald = Herald(books, session, health)
-        self._outbox = Outbox(database, session, config.topics, health)
+        self._outbox = Outbox(database, session, config.topics, health, self.name)
         self._backlog = Backlog(session, config.topics.marker(self.name), health.log)
         self._watch = ClockWatch(clock, health)
         self._head = chain.head(database)
@@ -202,6 +205,8 @@ class Agent:
         self._correcting = bool(corrected)
         for machine in corrected[:_NEWS_AT_ONCE]:
             self.health.log.info("corrected", machine=machine)
+        if corrected and books.fleet.crew:
+            self._closing = self._closing or close_periods(books)  # which plans their orders
         if not corrected and self._closing is not None:
             decisions = next(self._closing, None)
             if decisions is None:

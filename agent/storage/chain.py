@@ -11,7 +11,7 @@ from policies.alpha import Policy
 from policies.policyfile import dump_policy
 
 DECISION, REPORT, POLICY, ALERT = "decision", "report", "policy", "alert"
-START, RELEASE, RETENTION, ORDER = "start", "release", "retention", "order"
+START, RELEASE, RETENTION, ORDER, PLAN = "start", "release", "retention", "order", "plan"
 
 
 class Head(NamedTuple):
@@ -84,15 +84,30 @@ def append(database: Database, entries: Iterable[Entry]) -> int:
 
 
 def append_standings(database: Database, entries: Sequence[Entry]) -> int:
-    """Append decisions or starts, and after them a record for each order that they changed."""
+    """Append decisions, starts or a plan, and after them a record for each order that they changed.
+
+    An order that waits for the plan to give it a date is published only when that has spoken.
+    """
     orders = [
-        Entry(ORDER, entry.machine, entry.inputs.get("at", entry.time), order, None, None, True)
+        Entry(ORDER, order["machine"], entry.inputs.get("at", entry.time), order)._replace(
+            publish=entry.kind == PLAN or bool(order["due"] or order["closed"])
+        )
         for entry in entries
         for order in entry.inputs.get("orders", ())
     ]
     rows = [(order.machine, orjson.dumps(order.body).decode()) for order in orders]
     database.executemany("INSERT OR REPLACE INTO orders VALUES (?, ?)", rows)
     return append(database, [*entries, *orders])
+
+
+def latest_order(database: Database, machine: str) -> Any:
+    return orjson.loads(
+        database.value("SELECT body FROM orders WHERE machine = ?", machine) or "null"
+    )
+
+
+def latest_plan(database: Database) -> Record | None:
+    return record(database, database.value("SELECT max(seq) FROM records WHERE kind = 'plan'") or 0)
 
 
 def record(database: Database, seq: int) -> Record | None:

@@ -91,6 +91,8 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         # `body` is that of the machine's latest order record.
         "CREATE TABLE orders (machine TEXT PRIMARY KEY, body TEXT NOT NULL) WITHOUT ROWID",
         "CREATE INDEX alerts_in_order ON records (seq) WHERE kind = 'alert'",
+        "CREATE INDEX plans_in_order ON records (seq) WHERE kind = 'plan'",
+        "CREATE INDEX orders_in_order ON records (seq) WHERE kind = 'order'",
     ),
 )
 VERSION = len(MIGRATIONS)

@@ -42,6 +42,7 @@ def build_app(agent: Agent) -> Starlette:
         Route("/health", api.health),
         Route("/metrics", api.metrics),
         Route("/api/status", api.status),
+        Route("/api/plan", api.plan),
         Route("/api/machines", api.fleet),
         Route("/api/machines/{name}", api.machine),
         Route("/api/machines/{name}/maintenance", api.maintenance, methods=["POST"]),
@@ -89,6 +90,9 @@ class _Api:
     def metrics(self, _: Request) -> Response:
         text = metrics.render(self._status(), self._views.summary())
         return Response(text, media_type=CONTENT_TYPE_LATEST)
+
+    def plan(self, _: Request) -> Response:
+        return _json({"plan": self._views.plan()})
 
     def fleet(self, request: Request) -> Response:
         query = request.query_params

@@ -96,6 +96,13 @@ class Views:
         groups = self._books.fleet.groups
         return [_entry(name, groups[index], *rest) for name, index, *rest in rows]
 
+    def plan(self) -> Json | None:
+        if self._books.fleet.crew is None:
+            return None
+        with self._database() as database:
+            record = chain.latest_plan(database)
+        return None if record is None else record.parsed()[0]
+
     def machine(self, name: str, periods: int) -> Json | None:
         """One machine with its model, its last decisions and its last reports, newest first."""
         with self._database() as database:

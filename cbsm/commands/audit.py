@@ -20,7 +20,7 @@ from plant.formats.files import replacing
 
 command = typer.Typer(no_args_is_help=True, help="Read, verify or back up the audit log.")
 
-Kind = Literal["decisions", "orders", "alerts", "reports", "readings", "set-aside"]
+Kind = Literal["decisions", "orders", "plans", "alerts", "reports", "readings", "set-aside"]
 What = Annotated[Kind, typer.Option("--what", help="Which part of the log.")]
 Machines = Annotated[
     list[str] | None,
@@ -52,6 +52,7 @@ def _entries(
         return queries.decisions(database, selection, full)
     read: dict[str, Callable[[Database, Selection], Iterator[dict[str, Any]]]] = {
         "orders": queries.orders,
+        "plans": queries.plans,
         "alerts": queries.alerts,
         "reports": queries.reports,
         "readings": queries.readings,
@@ -79,6 +80,8 @@ def show(
         print_json({what.replace("-", "_"): entries})
     elif entries:
         show_entries(what, entries)
+        if len(entries) == last:
+            say(f"These are the newest {last:,}; --last N shows more.")
     else:
         say(f"No {what} {'match' if machine or since or until else 'yet'}.")
 

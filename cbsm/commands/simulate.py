@@ -6,11 +6,13 @@ from typing import Annotated
 import typer
 
 from cbsm.console import scenarioflags as plant
+from cbsm.console.crewflags import CrewConfig, Fleets, present
 from cbsm.console.options import AsJson, PolicyPath, Seed
 from cbsm.console.outputs import CsvPath, ReportPath, check_outputs, progress_bar, save_csv
-from cbsm.display.terminal import print_json, remark, say
+from cbsm.display.terminal import err, print_json, remark, say
 from cbsm.features.simulate import text as words
-from cbsm.features.simulate.api import Simulation, decisions, plan_trial, run_trial
+from cbsm.features.simulate.api import Simulation, decisions, plan_trial, run_trial, with_lead_time
+from plant.errors import InputError
 from policies.policyfile import read_policy
 
 
@@ -19,7 +21,7 @@ def command(
     machines: Annotated[
         int | None,
         typer.Option(
-            min=1, metavar="N", help="More give narrower intervals. Default: up to 2,000."
+            min=1, metavar="N", help="Default: up to 2,000. With --config, one fleet's: 100."
         ),
     ] = None,
     periods: Annotated[
@@ -34,6 +36,15 @@ def command(
             "--as-live", help="Run the first period without advice, as happens under `cbsm run`."
         ),
     ] = False,
+    lead_time: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LENGTH",
+            help="For all work: 10d, or a number of periods. The model is solved again with it.",
+        ),
+    ] = None,
+    config: CrewConfig = None,
+    fleets: Fleets = 5,
     wear: plant.Wear = 1.0,
     drift: plant.Drift = None,
     dropout: plant.Dropout = 0.0,
@@ -53,6 +64,28 @@ def command(
     solved = read_policy(policy)
     check_outputs(policy, {"--report": report, "--csv": csv, "--decisions": log})
     scenario = plant.scenario_from(wear, drift, dropout, crew_delay, crew_ignores)
+    if config is not None and (log or as_live):
+        raise InputError("--decisions and --as-live: are for machines that share no crew")
+    if lead_time is not None:
+        with err.status("Solving with that lead time"):
+            solved = with_lead_time(solved, lead_time)
+    if config is not None:
+        from cbsm.features.crew.api import simulate_crew
+
+        with progress_bar("Simulating") as progress:
+            shared = simulate_crew(
+                solved,
+                config,
+                machines=machines,
+                periods=periods,
+                fleets=fleets,
+                seed=seed,
+                scenario=scenario,
+                with_baselines=baselines,
+                progress=progress,
+            )
+        present(shared, report, csv, as_json)
+        return
     trial = plan_trial(
         solved, machines=machines, periods=periods, seed=seed, scenario=scenario, as_live=as_live
     )

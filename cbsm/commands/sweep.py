@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from cbsm.console.crewflags import CrewConfig, Fleets, present
 from cbsm.console.options import AsJson, ModelPath, Seed, numbers, seconds
 from cbsm.console.outputs import CsvPath, ReportPath, Workers, check_outputs, progress_bar, save_csv
 from cbsm.display.terminal import print_json, remark, say
@@ -16,6 +17,7 @@ from cbsm.features.sweep.api import MOST_POINTS, Sweep, sweep
 from cbsm.features.sweep.evaluation import Solving
 from cbsm.features.sweep.variants import PENALTIES
 from plant.errors import InputError, shorten
+from plant.model import Model
 from policies.policyfile import write_policy
 
 _CAP = "Find the most profitable policy that emits at most this much {} a period, on average."
@@ -27,8 +29,9 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="KEY",
-            help="What to change: a key such as actions.replace.cost, or wear. Repeat it to move "
-            "several together. Default: the penalties on CO2 and on waste.",
+            help="What to change: a key such as actions.replace.cost, lead_time (in days) or wear. "
+            "Repeat it to move several together. Default: the penalties on CO2 and on waste, or "
+            "with --config, planning.jobs_per_stop.",
         ),
     ] = None,
     values: Annotated[
@@ -56,6 +59,15 @@ def command(
     time_limit: Annotated[
         float, typer.Option(metavar="S", parser=seconds, help="Seconds allowed for each solve.")
     ] = Solving.time_limit,
+    config: CrewConfig = None,
+    machines: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="With --config, in a fleet. Default: 100."),
+    ] = None,
+    periods: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="With --config. Default: three years.")
+    ] = None,
+    fleets: Fleets = 5,
     seed: Seed = 0,
     jobs: Workers = None,
     report: ReportPath = None,
@@ -75,6 +87,26 @@ def command(
         raise InputError(
             "--output: saves the policy that meets a cap; add --co2-cap or --waste-cap"
         )
+    if config is not None:
+        if caps or factors or horizon or not isinstance(source, Model):
+            raise InputError("--config: takes a model file, and no cap, --factors or --horizon")
+        from cbsm.features.crew.sweep import sweep_crew
+
+        with progress_bar("Simulating") as progress:
+            shared = sweep_crew(
+                source,
+                config,
+                parameter or (),
+                _series(values, "--values"),
+                machines=machines,
+                periods=periods,
+                fleets=fleets,
+                seed=seed,
+                workers=jobs,
+                progress=progress,
+            )
+        present(shared, report, csv, as_json)
+        return
     with progress_bar("Solving") as progress:
         result = sweep(
             source,

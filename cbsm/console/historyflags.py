@@ -34,6 +34,7 @@ HISTORY_FLAGS = TABLE_FLAGS | {
     "replace_cost": _cost("A planned replacement."),
     "failure_cost": _cost("A failure, its replacement included."),
     "currency": flag("Costs", "NAME", "Such as EUR."),
+    "lead_time": _shape("LENGTH", "From ordering work to doing it: 10d, or a number of periods."),
     "period": _shape(
         "LENGTH", "Between decisions: 8h, or steps of a counter. Default: between rows."
     ),

@@ -9,7 +9,7 @@ from cbsm.display.terminal import printable
 Json = Mapping[str, Any]
 
 _COLUMNS = {
-    "orders": ("opened", "machine", "action", "state", "due", "closed"),
+    "orders": ("changed", "id", "machine", "action", "state", "due"),
     "alerts": ("raised", "cleared", "machine", "kind", "reason"),
     "reports": ("time", "machine", "action", "state", "id", "note"),
     "readings": ("time", "machine", "sensor", "value", "late"),
@@ -32,6 +32,9 @@ def show_entries(what: str, entries: Sequence[Json]) -> None:
     if what == "decisions":
         header = ("period end", "machine", "done", "readings", "belief", "advice", "flags")
         rows = [_decision_row(entry) for entry in entries]
+    elif what == "plans":
+        header = ("made", "stop", "slots", "machine", "action", "risk", "late")
+        rows = [row for entry in entries for row in _plan_rows(entry)]
     else:
         header = _COLUMNS[what]
         rows = [[_cell(entry[key]) for key in header] for entry in entries]
@@ -43,6 +46,19 @@ def _decision_row(decision: Json) -> list[str]:
     when, machine, done = (decision[key] for key in ("period_end", "machine", "done"))
     seen = [readings_text(decision), condition_text(decision)]
     return [when, machine, done, *seen, decision["action"], " ".join(decision["flags"])]
+
+
+def _plan_rows(plan: Json) -> list[list[str]]:
+    stops = [*plan["stops"], {"time": "none", "used": 0, "slots": 0, "jobs": plan["unbooked"]}]
+    rows = [
+        [
+            *(plan["made"], stop["time"], f"{stop['used']} of {stop['slots'] or 'any'}"),
+            *(job["machine"], job["action"], f"{job['risk']:.0%}", _cell(job["late"])),
+        ]
+        for stop in stops
+        for job in stop["jobs"]
+    ]
+    return rows or [[plan["made"], "nothing to do", *[""] * 5]]
 
 
 def _cell(value: object) -> str:

@@ -41,9 +41,16 @@ def model_text(model: Model, heading: Sequence[str], learnt: Collection[str]) ->
     return "\n".join([*lines, "", *_table((), document, model.states, learnt), ""])
 
 
+_STATED = (
+    "What was known before any history. Each fit starts from these figures, so give it all your "
+    "history. Remove this table to have it start from [reliability] as that stands."
+)
+
+
 def datasheet_text(sheet: Mapping[str, Any], heading: Sequence[str]) -> str:
     lines = [line for paragraph in heading for line in _comment(paragraph)]
-    return "\n".join([*lines, "", tomli_w.dumps(sheet)])
+    stated = "\n".join([*_comment(_STATED), "[stated]"])
+    return "\n".join([*lines, "", tomli_w.dumps(sheet).replace("[stated]", stated)])
 
 
 def _table(

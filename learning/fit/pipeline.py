@@ -58,7 +58,9 @@ def fit(lives: Lives, settings: Settings, progress: Callable[[str], None] | None
     )
     folds = assign_folds([life.machine for life in usable], [life.failed for life in usable])
     with threadpool_limits(1, "blas"):
-        search = Search(steps, folds, kept, ratio, progress or (lambda _: None))
+        search = Search(
+            steps, folds, kept, ratio, settings.lead(lives), progress or (lambda _: None)
+        )
         _explore(search, settings, own_monitors)
         chosen = search.finish()
     if chosen is None:
@@ -221,6 +223,7 @@ def _complete(document: dict[str, Any], lives: Lives, settings: Settings, notes:
             if name not in base.action_names:
                 raise InputError(f"--{name}-cost: the base model has no {name}; add it there")
             document["actions"][name]["cost"] = settings.costs[name]
+    settings.set_lead_time(document["actions"], lives)
     if settings.currency:
         document["currency"] = settings.currency
 

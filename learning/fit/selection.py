@@ -19,6 +19,8 @@ from plant.model import Model
 
 FOLDS = 4
 STATES = (3, 6, 12, 24, 40)
+STATES_IN_LEAD = 3
+"""A chain has at least so many states for each period of lead time."""
 LEVELS = (4, 8, 12, 20)
 SMOOTHINGS = (0.5, 0.8)
 TRUSTS = (1.0, 30.0, 1000.0)
@@ -42,7 +44,8 @@ class Candidate:
 
 class Search:
     """Finds the `best` design. With a cost `ratio` of failure to replacement it is the one that
-    best foresees failure; without one, the one that best explains the readings."""
+    best foresees failure `lead` periods ahead; without one, the one that best explains the
+    readings."""
 
     def __init__(
         self,
@@ -50,9 +53,10 @@ class Search:
         folds: Ints,
         base: Model | None,
         ratio: float | None,
+        lead: int,
         progress: Callable[[str], None],
     ) -> None:
-        self.steps, self.base, self.ratio = steps, base, ratio
+        self.steps, self.base, self.ratio, self.lead = steps, base, ratio, lead
         self._leaders: list[Candidate] = []
         self.tried: set[Design] = set()
         self._progress = progress
@@ -84,6 +88,10 @@ class Search:
             if sure and candidate.losses.mean() < self.best.losses.mean():
                 self._leaders.append(candidate)
 
+    def insist(self, design: Design) -> None:
+        if (candidate := self._try(design)) is not None:
+            self._leaders.append(candidate)
+
     def finish(self) -> tuple[Candidate, Trained] | None:
         """The best design, trained on all lives; failing that, the one that it displaced."""
         trainer = Trainer(self.steps, self.base)
@@ -102,8 +110,10 @@ class Search:
             trials.append(try_out(trained, held_out))
         if self.ratio is None:
             return Candidate(design, trials, -np.array([trial.information for trial in trials]))
-        life = self.steps.mean_life
-        losses = [surprise(t, life) + stopping_costs(t, self.ratio, life) for t in trials]
+        life, lead = self.steps.mean_life, self.lead
+        losses = [
+            surprise(t, life, lead) + stopping_costs(t, self.ratio, life, lead) for t in trials
+        ]
         return Candidate(design, trials, np.concatenate(losses))
 
 
@@ -132,6 +142,10 @@ def search_wear(search: Search, states: int | None, levels: int | None, trust: f
     if recipe.kind == "mean" and not recipe.count and len(steps.sensors) > 1:
         search.consider([replace(start, recipe=replace(recipe, late=not recipe.late))])
         recipe = search.best.design.recipe or recipe
+    # A chain of few states is vague about when it fails, and orders early to be safe.
+    sizes = [n for n in sizes if n >= min(STATES_IN_LEAD * search.lead, max(sizes))]
+    if search.best.design.states not in sizes:
+        search.insist(replace(search.best.design, states=sizes[0]))
     if recipe.kind != "separate":
         smoothed = [replace(recipe, smoothing=smoothing) for smoothing in SMOOTHINGS]
         search.consider([replace(search.best.design, recipe=recipe) for recipe in smoothed])

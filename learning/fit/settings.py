@@ -1,12 +1,16 @@
 """What a user tells the fit. Importing this loads neither numba nor scipy."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
+from learning.lives import Lives
 from plant.errors import InputError
 from plant.formats.documents import LARGEST_NUMBER
-from plant.model import FAILURE, REPLACE, Model
+from plant.formats.times import DAY, duration, format_duration
+from plant.model import FAILURE, KEEP, REPLACE, Model
 from plant.schema.monitors import Aggregate
 
 MOST_STATES = 100
@@ -17,8 +21,9 @@ MOST_LEVELS = 64
 class Settings:
     """`states` (the working ones) and `levels` are chosen by validation unless given.
 
-    costs  by action, and of a "failure" all told, its replacement included
-    base   a model whose economics and emissions are kept
+    costs      by action, and of a "failure" all told, its replacement included
+    base       a model whose economics and emissions are kept
+    lead_time  of every action: a duration, or a number of periods
     """
 
     costs: Mapping[str, float] = field(default_factory=dict)
@@ -27,6 +32,40 @@ class Settings:
     levels: int | None = None
     aggregate: Aggregate = "mean"
     currency: str = ""
+    lead_time: str | None = None
+
+    def lead(self, lives: Lives) -> int:
+        """The lead time of a replacement in whole periods; by default the base model's."""
+        if (text := self.lead_time) is None:
+            base = self.base
+            return (
+                base.leads[base.action_index(REPLACE)]
+                if base and REPLACE in base.action_names
+                else 0
+            )
+        if re.fullmatch(r"\s*[0-9]{1,12}([.,][0-9]+)?\s*", text):
+            periods = math.ceil(float(text.replace(",", ".")))
+        elif lives.timed:
+            periods = -(-(duration(text, "--lead-time") or 0) // lives.period)
+        else:
+            duration(text, "--lead-time")
+            raise InputError(
+                "--lead-time: the history's time has no unit; give a number of periods, "
+                "or --time-unit"
+            )
+        if periods >= (longest := max(map(len, lives.lives), default=math.inf)):
+            raise InputError(
+                f"--lead-time: is {periods:,} periods, but the longest life has {longest:,}"
+            )
+        return periods
+
+    def set_lead_time(self, actions: Mapping[str, dict[str, Any]], lives: Lives) -> None:
+        """Write the lead time that was given into the tables of a model's actions."""
+        if self.lead_time is not None:
+            length = self.lead(lives) * (lives.period if lives.timed else DAY)
+            for table in (table for name, table in actions.items() if name != KEEP):
+                table.pop("lead_time", None)
+                table |= {"lead_time": format_duration(length)} if length else {}
 
     def __post_init__(self) -> None:
         for name, cost in self.costs.items():

@@ -9,9 +9,9 @@ from plant.datasheet.schema import CURES, Datasheet, Emission, Production, Watch
 from plant.datasheet.wear import THRESHOLDS, Gauge, Wear
 from plant.formats.documents import DocumentError, fold_key
 from plant.formats.times import DAY, format_duration, parse_duration, parse_period
-from plant.healthy import both_limits, usual_figures
 from plant.schema.fields import discount_for
 from plant.schema.model import FORMAT, STANDARD_ACTIONS
+from plant.usual import both_limits, usual_figures
 
 INDEX = "wear_index"
 _LEARN = 3
@@ -108,6 +108,10 @@ def _index(sheet: Datasheet, wear: Wear, source: str) -> Json:
         keys: Json = {"learn": learn} | figures_of(name, sensor)
         inputs[name] = keys
         trip = both_limits(name, sensor.unit, sensor.alarm, sensor.trip, bool(sensor.falls))[1]
+        if keys["proportional"] and keys["normal"] <= 0:
+            raise DocumentError(
+                source, [f"monitors.{name}.normal: must be above 0 for this sensor"]
+            )
         span = math.log(trip / keys["normal"]) if keys["proportional"] else trip - keys["normal"]
         if span * (-1 if keys["falls"] else 1) <= keys["wander"] + keys["noise"]:
             fault = "lies too near the trip limit for a defect to show; check it, and `wander`"

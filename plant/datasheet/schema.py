@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictS
 
 from plant.errors import InputError, suggestion
 from plant.formats.documents import Number, Section, faults_at, fold_key, format_up_to, number
-from plant.formats.times import DAY, format_duration, parse_duration, parse_period
+from plant.formats.times import DAY, format_duration, parse_duration, parse_period, rough_duration
 from plant.schema.fields import (
     Duration,
     Faults,
@@ -70,7 +70,8 @@ class Reliability(Section):
     @model_validator(mode="after")
     def _a_life_holds_its_defect(self) -> Self:
         if parse_duration(self.mtbf) < 1.05 * parse_duration(self.pf_interval):
-            fault = f"must be well short of the mtbf, {self.mtbf}, of which it is the last part"
+            life = f"{self.mtbf} ({rough_duration(parse_duration(self.mtbf))})"
+            fault = f"must be well short of the mtbf, {life}, of which it is the last part"
             raise faults_at([(("pf_interval",), fault)])
         return self
 
@@ -126,6 +127,7 @@ class Datasheet(Section):
     window: Length | None = None
     interest: Annotated[Positive, BeforeValidator(_interest)] = 0.08
     reliability: Reliability
+    stated: Reliability | None = None
     failure: FailureSection
     production: Production | None = None
     emissions: Emissions | None = None
@@ -138,6 +140,9 @@ class Datasheet(Section):
             yield from below("actions", _action_faults(actions))
         if isinstance(monitors := table.get("monitors"), dict):
             yield from below("monitors", name_faults(monitors, forbidden=NOT_IN_TOPICS))
+            for name, keys in monitors.items():
+                if str(folded(keys).get("load")).strip().casefold() == name.strip().casefold():
+                    yield ("monitors", name, "load"), "is the sensor itself; name another one"
 
     @model_validator(mode="after")
     def _periods_are_short_enough(self) -> Self:

@@ -38,7 +38,7 @@ def parse_duration(text: str) -> int:
     if not parts or _PART.sub("", typed[:101]) or any(unit not in _UNITS for _, unit in parts):
         raise InputError(
             f"{shorten(text)} is not a duration; write a number and a unit, "
-            "such as 500ms, 30s, 10min, 8h or 1d"
+            "such as 500ms, 30s, 10min, 8h, 1d, 6w or 1.5y"
         )
     total = round(sum(Decimal(number.replace(",", ".")) * _UNITS[unit] for number, unit in parts))
     if total > 100 * YEAR:

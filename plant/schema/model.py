@@ -174,7 +174,10 @@ class ModelFile(Section):
             for kind, emission in folded(table.get("emissions")).items():
                 if "per_unit" in folded(emission):
                     place = ("emissions", kind, "per_unit")
-                    yield place, "needs production.demand; add that, or use per_period"
+                    yield (
+                        place,
+                        "needs production.demand; add that, or use per_period or per_day",
+                    )
 
 
 def state_names(value: object) -> list[str]:

@@ -76,9 +76,36 @@ def test_a_fault_that_grows_from_first_contact_is_found():
     assert levels[-1] >= 3
 
 
-@pytest.mark.parametrize("first", [1.0, 4.0])
-def test_one_odd_first_day_does_not_spoil_the_level(first):
-    assert set(follow([first] + [2.0] * 60)[0]) == {0}
+@pytest.mark.parametrize("first", [[1.0], [4.0], [0.5], [0.3, 0.6], [2.0, 0.4]])
+def test_odd_first_days_do_not_spoil_the_level(first):
+    levels, memory = follow(first + [2.0] * 60)
+    assert (set(levels), expected(memory)) == ({0}, pytest.approx(2, rel=0.03))
+
+
+def test_one_dip_below_the_alarm_does_not_make_a_machine_above_it_normal():
+    assert abnormal_sensors(follow([5.2] * 10 + [4.4] + [5.2] * 10)[1]) == ["vibration"]
+
+
+@pytest.mark.parametrize(
+    ("before", "work", "after"),
+    [
+        (1.9, "regular", [3.9] * 30),  # greased because it had begun to be noisy
+        (4.0, "overhaul", [4.0] * 20 + [3.0] + [4.0] * 9),  # one low day, long after
+        (4.0, "overhaul", [3.2] * 30),  # only partly mended
+        (4.0, "overhaul", [1.9, 3.5] + [4.2] * 28),  # back at once
+    ],
+)
+def test_a_fault_that_outlasts_work_or_comes_with_light_work_is_not_learnt(before, work, after):
+    levels, memory = follow([1.9] * 20 + [before] * 5 + [at(before, done=work), *after])
+    assert (levels[-1] >= 3, expected(memory)) == (True, pytest.approx(1.9, rel=0.01))
+
+
+def test_a_level_that_was_learnt_in_logarithms_is_not_read_as_a_plain_one():
+    document = sheet()
+    document["monitors"]["vibration"]["proportional"] = False
+    memory = follow([1.9] * 20)[1]
+    outcome = advance(parse_model(document), MODEL.initial_belief[None], [memory], [at(1.9)])
+    assert outcome.measured[0]["wear_index"].level == 0
 
 
 def test_a_machine_past_its_alarm_from_first_contact_is_not_its_own_measure():
@@ -134,5 +161,6 @@ def test_a_program_can_call_a_machine_normal():
     belief = None
     for day in range(30):
         done = "normal" if day == 15 else "keep"
-        belief = cbsm.update_belief(MODEL, belief, {"vibration": 2 if day < 10 else 4}, done=done)
-        assert (belief["healthy"] > 0.9) == (not 10 <= day < 15) or day < 3
+        readings = {"vibration": 2 if day < 10 else 4, "speed": 3000}
+        belief = cbsm.update_belief(MODEL, belief, readings, done=done)
+        assert (belief["healthy"] > 0.9) == (not 10 <= day < 15)

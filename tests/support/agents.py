@@ -123,6 +123,15 @@ class Desk:
             outcomes += self.send(f"cbsm/{machine}/{kind}", payload)
         return outcomes
 
+    def read_fleet(self, at, sensor, values):
+        """One reading for each of the machines m0, m1 and so on, in one commit."""
+        self.now = max(self.now, day(at))
+        topics = (f"cbsm/m{number}/readings/{sensor}" for number in range(len(values)))
+        messages = [
+            Message(t, b"%.4f" % v, self.now, False) for t, v in zip(topics, values, strict=True)
+        ]
+        self.intake.take([Parcel(each, self.decoder.decode(each), 0, False) for each in messages])
+
     def report(self, at, action, machine="m", **fields):
         self.now = max(self.now, day(at))
         payload = {"action": action, "time": format_time(day(at))} | fields

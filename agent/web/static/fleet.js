@@ -2,6 +2,7 @@
 
 import { request } from "./api.js";
 import { $, alertTags, amount, badge, bar, cell, conditionsOf, element, likeliest, moment, notices, orderText, refill } from "./parts.js";
+import { showPlan } from "./plan.js";
 
 const PAGE = 50;
 const FIRST = ["replace", "overhaul", "regular"];
@@ -18,10 +19,14 @@ export function watchFleet(refresh) {
   $("filters").onclick = ({ target }) => target.value && change({ ...JSON.parse(target.value), offset: 0 });
 }
 
-export const loadFleet = () => request(`machines?${new URLSearchParams(view)}`);
+export async function loadFleet() {
+  const [fleet, { plan }] = await Promise.all([request(`machines?${new URLSearchParams(view)}`), request("plan")]);
+  return { ...fleet, plan };
+}
 
 export function showFleet(fleet) {
   document.title = "Machines";
+  showPlan(fleet.plan);
   const rank = (action) => (action === "keep" ? 9 : (FIRST.indexOf(action) + 5) % 5);
   const actions = [...new Set([...Object.keys(fleet.by_action), view.action])].filter(Boolean);
   refill($("filters"), [

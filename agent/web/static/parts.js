@@ -134,5 +134,6 @@ export const alertLines = (alerts) =>
 
 export function orderText(order) {
   if (!order || order.closed) return "";
+  if (!order.due) return `${order.action}, in no stop yet`;
   return `${order.action}, ${order.state === "overdue" ? "overdue since" : "due"} ${moment(order.due)}`;
 }

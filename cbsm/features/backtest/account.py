@@ -104,7 +104,7 @@ def score(
     }
     scores = {}
     for name, rate in rates.items():
-        early = stops[name] < tariff.lengths
+        early = tariff.in_time(stops[name])
         with np.errstate(all="ignore"):  # a resample may hold no machine that cost anything
             excess = 100 * (rate / rates[FORESIGHT] - 1)
             saving = 100 * (1 - rates[POMDP] / rate)

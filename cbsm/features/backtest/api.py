@@ -32,7 +32,8 @@ class Backtest:
         """Print the comparison."""
         say(f"{words.setting(self._run)}\n")
         words.grid(self._run).show()
-        say(f"\n{self.verdict}\n{words.forecast(self._run)}\n{words.rules(self._run)}")
+        details = (words.warnings, words.forecast, words.rules)
+        say("\n".join(["", self.verdict, *(sentences(self._run) for sentences in details)]))
 
     def save_report(self, path: FilePath) -> None:
         """Write one self-contained HTML page."""

@@ -46,7 +46,7 @@ class Fold:
 class Trace:
     """A held-out life of T periods, followed to its end whatever the policies did.
 
-    stops      the periods after which each policy replaced it, or NEVER
+    stops      the periods after which each policy ordered its replacement, or NEVER
     monitor    (T,) the value of the model's first monitor
     remaining  (T, 3) the forecast of remaining life: its 5%, 50% and 95% points
     """
@@ -57,17 +57,23 @@ class Trace:
     monitor: Floats
     remaining: Floats
 
+    def warning(self, policy: str) -> int | None:
+        """The periods from the order to the failure: 0 without an order, None without a failure."""
+        return max(len(self.life) - self.stops[policy], 0) if self.life.failed else None
+
 
 @dataclass(frozen=True, eq=False)
 class Validation:
     """`policies` has a score for each of POLICIES.
 
+    lead                the periods from an order to its work
     forecast_cost_rate  what the fitted models expected of their own policies
     coverage            the share of periods whose remaining life lay in its 90% interval
     """
 
     lives: Lives
     settings: Settings
+    lead: int
     folds: tuple[Fold, ...]
     traces: tuple[Trace, ...]
     policies: dict[str, Score]
@@ -92,6 +98,7 @@ def cross_validate(
     """
     costs = dict(lives.costs) | dict(settings.costs)
     _check(lives, settings, costs, folds)
+    lead = settings.lead(lives)
     horizon = horizon_for(float(np.mean([len(life) for life in lives.lives if life.failed])))
     made, traces, forecasts = [], [], []
     for number, held_out in enumerate(groups := _deal(lives, folds, seed)):
@@ -107,7 +114,7 @@ def cross_validate(
                 "threshold": fold.threshold.stop(life) if fold.threshold else NEVER,
                 "age": fold.age.stop(life),
                 "run_to_failure": NEVER,
-                FORESIGHT: len(life) - 1 if life.failed else NEVER,
+                FORESIGHT: len(life) - 1 - lead if life.failed else NEVER,
             }
             shares = [(1 - INTERVAL) / 2, 0.5, (1 + INTERVAL) / 2]
             remaining = life_quantiles(fold.model, seen.belief, shares)
@@ -116,11 +123,12 @@ def cross_validate(
             forecasts.append(outcomes(keep, seen.belief, *_periods_left(life), horizon))
     order = {life: index for index, life in enumerate(lives.lives)}
     traces.sort(key=lambda trace: order[trace.life])
-    tariff = Tariff(lives.lives, costs[REPLACE], costs[FAILURE])
+    tariff = Tariff(lives.lives, costs[REPLACE], costs[FAILURE], lead)
     chosen = {name: np.array([trace.stops[name] for trace in traces]) for name in POLICIES}
     return Validation(
         lives=lives,
         settings=replace(settings, costs=costs),
+        lead=lead,
         folds=tuple(made),
         traces=tuple(traces),
         policies=score(lives.lives, tariff, chosen, seed),
@@ -178,7 +186,7 @@ def _train(lives: Lives, settings: Settings, held_out: tuple[str, ...]) -> tuple
     document["actions"] = {name: document["actions"][name] for name in (KEEP, REPLACE)}
     policy = solve(parse_model(document), gap=GAP * lives.costs[REPLACE])
     sensors, usable = screen(lives, settings.aggregate, [])
-    tariff = Tariff(usable, lives.costs[REPLACE], lives.costs[FAILURE])
+    tariff = Tariff(usable, lives.costs[REPLACE], lives.costs[FAILURE], settings.lead(lives))
     rules = best_age(usable, tariff), best_threshold(usable, tariff, sensors)
     return Fold(held_out, model, *rules, expected_cost_rate(policy)), policy
 

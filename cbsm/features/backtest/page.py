@@ -44,7 +44,7 @@ def backtest_page(run: Validation) -> Page:
     with page.figure(caption, height=2.6) as figure:
         _costs(figure.subplots(), run)
     page.table(*words.grid(run))
-    page.note(words.rules(run))
+    page.note(f"{words.warnings(run)} {words.rules(run)}")
 
     page.heading("When each rule replaced")
     by_length = sorted(run.traces, key=lambda trace: len(trace.life))
@@ -52,7 +52,7 @@ def backtest_page(run: Validation) -> Page:
     some = f" These are {len(shown)} of {len(by_length):,} lives." * (len(shown) < len(by_length))
     caption = f"A bar is a recorded life. A rule with no mark on it did not replace in time.{some}"
     with page.figure(caption, height=1.2 + 0.2 * len(shown)) as figure:
-        _lives(figure.subplots(), shown)
+        _lives(figure.subplots(), shown, run.lead)
         figure.legend(loc="outside upper left", ncols=4)
 
     page.heading("What the model foresaw")
@@ -103,13 +103,13 @@ def _costs(axes: Axes, run: Validation) -> None:
     plain_numbers(axes.xaxis)
 
 
-def _lives(axes: Axes, traces: list[Trace]) -> None:
+def _lives(axes: Axes, traces: list[Trace], lead: int) -> None:
     rows, lengths = np.arange(len(traces)), np.array([len(trace.life) for trace in traces])
     failed = np.array([trace.life.failed for trace in traces])
     axes.barh(rows, lengths, color="#E4E7EB", height=0.7)
     axes.scatter(lengths[failed], rows[failed], 90, VERMILION, marker="|", label="Failure")
     for offset, (name, (colour, marker)) in zip((0, -0.12, 0.12), _MARKS.items(), strict=True):
-        stops = np.array([trace.stops[name] for trace in traces])
+        stops = np.array([trace.stops[name] for trace in traces]) + lead
         early = stops < lengths
         style = {"marker": marker, "label": words.LABELS[name], "zorder": 3 + (name == POMDP)}
         axes.scatter(stops[early], rows[early] + offset, 18, colour, **style)  # type: ignore[arg-type]

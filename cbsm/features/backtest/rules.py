@@ -1,7 +1,7 @@
 """The simple rules for replacing that a plant could use instead, each tuned on past lives.
 
-A rule gives the number of periods after which it replaces a life, or NEVER. It may look only at
-the periods up to then.
+A rule gives the number of periods after which it orders a replacement, or NEVER. It may look only
+at the periods up to then.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ import numpy as np
 
 from learning.fit.screening import period_values
 from learning.lives import Life
-from plant.arrays import Floats, Ints
+from plant.arrays import Bools, Floats, Ints
 from plant.derived import Derivation
 from plant.monitors import Sensor
 
@@ -25,13 +25,16 @@ MISSES = (0.0, 0.05, 0.15)
 
 
 class Tariff:
-    """What lives cost, given when they are replaced. A `failure` includes its replacement.
+    """What lives cost, given when they are ordered replaced, which is done `lead` periods later.
 
-    A life that is not replaced in time ends as it did: in failure, in the plant's own
-    replacement, or still running at no cost.
+    A life that is not replaced in time ends as it did: in a `failure`, which includes its
+    replacement, in the plant's own replacement, or still running at no cost.
     """
 
-    def __init__(self, lives: Sequence[Life], replace: float, failure: float) -> None:
+    def __init__(
+        self, lives: Sequence[Life], replace: float, failure: float, lead: int = 0
+    ) -> None:
+        self.lead = lead
         self.lengths = np.array([len(life) for life in lives])
         self.doomed = np.array([life.failed for life in lives])
         ends = {"failure": failure, "replace": replace, "open": 0.0}
@@ -40,8 +43,15 @@ class Tariff:
 
     def settle(self, stops: Ints) -> tuple[Floats, Ints]:
         """Each life's cost and the periods that it ran, for (..., lives) stops."""
-        early = stops < self.lengths
-        return np.where(early, self._replace, self._ending), np.minimum(stops, self.lengths)
+        periods = np.minimum(stops + self.lead, self.lengths)
+        return np.where(self.in_time(stops), self._replace, self._ending), periods
+
+    def in_time(self, stops: Ints) -> Bools:
+        return stops + self.lead < self.lengths
+
+    def last_chance(self, signal: Floats | Ints) -> float:
+        """A life's signal in the last period in which an order would come in time."""
+        return float(signal[-2 - self.lead]) if len(signal) > 1 + self.lead else -np.inf
 
     def rate(self, stops: Ints) -> Floats:
         cost, periods = self.settle(stops)
@@ -50,12 +60,12 @@ class Tariff:
 
     def foresight(self) -> Ints:
         """Replacing in the last period before each failure."""
-        return np.where(self.doomed, self.lengths - 1, NEVER)
+        return np.where(self.doomed, self.lengths - 1 - self.lead, NEVER)
 
 
 @dataclass(frozen=True)
 class AgeRule:
-    """Replace after `age` periods of running."""
+    """Order after `age` periods of running."""
 
     age: int
 
@@ -65,7 +75,7 @@ class AgeRule:
 
 @dataclass(frozen=True)
 class ThresholdRule:
-    """Replace once a smoothed sensor reaches `limit`, from below if `sign` is 1."""
+    """Order once a smoothed sensor reaches `limit`, from below if `sign` is 1."""
 
     column: int
     sensor: Sensor
@@ -81,9 +91,9 @@ class ThresholdRule:
 def best_age(lives: Sequence[Life], tariff: Tariff) -> AgeRule:
     """The age of the least cost rate. Only the last age before some failure can be that."""
     ages = [_ages(life) for life in lives]
-    lasts = np.array([age[-2] for age, life in zip(ages, lives, strict=True) if life.failed])
+    lasts = np.array([tariff.last_chance(age) for age in ages])[tariff.doomed].clip(1).astype(int)
     some = np.quantile(lasts, np.linspace(0, 1, 400), method="lower")
-    tried = np.append(np.unique(some.clip(1)), NEVER)
+    tried = np.append(np.unique(some), NEVER)
     stops = np.column_stack([_stops(age, tried) for age in ages])
     return AgeRule(int(tried[tariff.rate(stops).argmin()]))
 
@@ -109,7 +119,7 @@ def best_threshold(
 
 
 def _best_limit(records: Sequence[Floats], usual: float, tariff: Tariff) -> tuple[float, float]:
-    peaks = np.array([record[-2] for record in records])  # the highest seen while there was time
+    peaks = np.array([tariff.last_chance(record) for record in records])
     caught = tariff.doomed & np.isfinite(peaks)
     ranked = np.sort(peaks[caught])
     if len(ranked) < 2:

@@ -38,7 +38,7 @@ def setting(run: Validation) -> str:
         f"{Path(lives.source).name}: {len(lives.lives):,} lives of {len(lives.machines):,} "
         f"machines in {len(run.folds)} folds. A period is {period}. A replacement costs {replace} "
         f"and a failure {failure}."
-    )
+    ) + f" Work is done {counted(run.lead, 'period')} after it is ordered." * bool(run.lead)
 
 
 def best_simple(run: Validation) -> str:
@@ -73,9 +73,21 @@ def forecast(run: Validation) -> str:
     )
 
 
+def warnings(run: Validation) -> str:
+    given = {t: w for t in run.traces if (w := t.warning(POMDP)) is not None}
+    least, usual, most = np.quantile(list(given.values()), [0, 0.5, 1], method="lower").tolist()
+    late = [trace.life.machine for trace, warning in given.items() if warning <= run.lead]
+    return (
+        f"The policy warned {least:,} to {counted(most, 'period')} before the failure, {usual:,} "
+        "in the median."
+    ) + f" That was too late for {', '.join(late[:5])}{' and others' * (len(late) > 5)}." * bool(
+        late
+    )
+
+
 def rules(run: Validation) -> str:
     """What the simple rules came to, over the folds."""
-    age = float(np.median([fold.age.age for fold in run.folds]))
+    age = float(np.median([fold.age.age for fold in run.folds])) + run.lead
     text = (
         "No fixed age paid." if age >= NEVER / 2 else f"The fixed age was about {age:,.0f} periods."
     )
@@ -118,7 +130,11 @@ def records(run: Validation) -> list[dict[str, object]]:
     """For each life, the periods after which each policy replaced it; None if it did not."""
     return [
         {"machine": trace.life.machine, "periods": len(trace.life), "ending": trace.life.ending}
-        | {name: stop if stop < len(trace.life) else None for name, stop in trace.stops.items()}
+        | {
+            name: stop + run.lead if stop + run.lead < len(trace.life) else None
+            for name, stop in trace.stops.items()
+        }
+        | {"warning": trace.warning(POMDP), "threshold_warning": trace.warning("threshold")}
         for trace in run.traces
     ]
 
@@ -131,6 +147,7 @@ def summary(run: Validation) -> dict[str, Any]:
         "forecast_cost_rate": run.forecast_cost_rate,
         "remaining_life_coverage": run.coverage,
         "calibration": asdict(run.calibration),
+        "lead_time": run.lead,
         "folds": len(run.folds),
         "machines": len(run.lives.machines),
         "lives": records(run),

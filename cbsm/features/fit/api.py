@@ -70,7 +70,7 @@ def fit(
             raise InputError(
                 "--states and --levels: a datasheet model sets its own; leave them out"
             )
-        return FittedModel(revise(base, lives, settings.costs, settings.currency))
+        return FittedModel(revise(base, lives, settings))
 
     from learning.fit.pipeline import fit as learn  # loads numba and scipy
 

@@ -20,6 +20,8 @@ from plant.formats.times import duration
 from plant.model import Model
 from plant.schema.monitors import Aggregate
 
+_TEXT_OR_NUMBER = ("unit", "time", "tag", "value", "running", "period", "lead_time")
+
 
 @dataclass(frozen=True)
 class TableOptions:
@@ -64,6 +66,7 @@ class HistoryOptions(TableOptions):
     replace_cost: float | None = None
     failure_cost: float | None = None
     currency: str = ""
+    lead_time: str | None = None
     period: str | None = None
     aggregate: Aggregate = "mean"
     states: int | None = None
@@ -72,7 +75,8 @@ class HistoryOptions(TableOptions):
     def settings(self, base: Model | None = None, **costs: float | None) -> Settings:
         costs |= {"replace": self.replace_cost, "failure": self.failure_cost}
         given = {name: cost for name, cost in costs.items() if cost is not None}
-        return Settings(given, base, self.states, self.levels, self.aggregate, self.currency)
+        shape = (self.states, self.levels, self.aggregate)
+        return Settings(given, base, *shape, self.currency, self.lead_time)
 
     def lives(self, histories: Sequence[FilePath], base: Model | None = None) -> Lives:
         columns = self.columns(tuple(filter(str.strip, (self.sensors or "").split(","))))
@@ -117,6 +121,7 @@ class Keywords(TypedDict, total=False):
     replace_cost: float | None
     failure_cost: float | None
     currency: str
+    lead_time: str | int | None
     period: str | int | None
     aggregate: Aggregate
     states: int | None
@@ -141,7 +146,7 @@ def options_from(keywords: Keywords) -> HistoryOptions:
             typed[name] = [f"{word}={meaning}" for word, meaning in value.items()]
         elif name == "sensors" and not isinstance(value, str | None):
             typed[name] = ",".join(map(str, value))
-        elif name in ("unit", "time", "tag", "value", "running", "period") and value is not None:
+        elif name in _TEXT_OR_NUMBER and value is not None:
             typed[name] = str(value)
     try:
         return TypeAdapter(HistoryOptions).validate_python(typed)

@@ -11,7 +11,7 @@ from agent.config import Config, read_config
 from agent.core.fleet import Fleet
 from agent.ledger.books import Books
 from agent.replay.database import DatabaseKeeper
-from agent.replay.run import Keeper
+from agent.replay.run import Keeper, Planned
 from agent.replay.run import replay as decide_all
 from agent.replay.track import Track
 from agent.storage.database import writing
@@ -31,18 +31,32 @@ from policies.policyfile import read_policy
 
 
 class Replay:
-    """`machines` has, by name, what was said of each. `notes` says what was assumed or left out."""
+    """`machines` has, by name, what was said of each. `notes` says what was assumed or left out.
+
+    `plan` is the last one, if the config has [planning].
+    """
 
     def __init__(
-        self, stories: Mapping[str, Story], models: Mapping[str, Model], rows: int, notes: list[str]
+        self,
+        stories: Mapping[str, Story],
+        models: Mapping[str, Model],
+        rows: int,
+        notes: list[str],
+        plan: dict[str, Any] | None,
     ) -> None:
+        self.plan = plan
         self.machines: dict[str, dict[str, Any]] = {n: s.fields() for n, s in stories.items()}
         self.notes = tuple(dict.fromkeys(notes))
         self._stories, self._models, self._rows = stories, models, rows
 
     def fields(self) -> dict[str, Any]:
         """What `cbsm replay --json` prints."""
-        return {"machines": self.machines, "rows": self._rows, "notes": list(self.notes)}
+        return {
+            "machines": self.machines,
+            "rows": self._rows,
+            "notes": list(self.notes),
+            "plan": self.plan,
+        }
 
     def events(self) -> list[dict[str, str]]:
         """All that was said, in time order, each with its `time`, `machine`, `what` and `why`."""
@@ -98,14 +112,20 @@ def replay(
     tracks = list(map(Track, recordings_of(fleet, history, told.events, columns or {}, notes)))
     stories = {track.name: Story(periods=[] if keep_periods else None) for track in tracks}
     total = sum((track.end - track.first) // track.group.calendar.period for track in tracks)
+    plan: dict[str, Any] | None = None
     now, done = None if db is None else wall_clock(), 0
     with _keeper(db, fleet, tracks, now or 0, notes) as keeper:
-        for steps in decide_all(tracks, keeper, now):
+        for steps in decide_all(tracks, keeper, now, fleet.crew):
+            if isinstance(steps, Planned):
+                plan = steps.plan.body
+                for order in steps.plan.inputs["orders"]:
+                    stories[order["machine"]].add_order(plan["made"], order)
+                continue
             for step in steps:
                 stories[step.track.name].add(step)
             progress((done := done + len(steps)) / total)
     models = {track.name: track.group.policy.model for track in tracks}
-    return Replay(stories, models, sum(len(each.times) for each in history.machines), notes)
+    return Replay(stories, models, sum(len(each.times) for each in history.machines), notes, plan)
 
 
 @contextmanager

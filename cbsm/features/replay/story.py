@@ -34,8 +34,8 @@ class Story:
             return
         body = step.decision.body
         for order in step.decision.inputs.get("orders", ()):
-            self.orders[order["id"]] = order
-            self.changes.append((body["period_end"], order))
+            if order["due"] or order["closed"]:  # else the plan is about to tell of it
+                self.add_order(body["period_end"], order)
         if body["since"] == body["period_end"] and (self.recommendation or body["action"] != KEEP):
             said = {"time": body["since"], "action": body["action"], "reason": body["reason"]}
             self.advice.append(said)
@@ -46,6 +46,10 @@ class Story:
             values = {name: reading["value"] for name, reading in body["readings"].items()}
             period = (step.span.end, values, body["conditions"], body["action"], body["done"])
             self.periods.append(period)
+
+    def add_order(self, time: str, order: Json) -> None:
+        self.orders[order["id"]] = order
+        self.changes.append((time, order))
 
     def fields(self) -> Json:
         return {

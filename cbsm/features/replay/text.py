@@ -13,6 +13,7 @@ from plant.formats.times import parse_time
 from plant.model import KEEP
 
 MOST_EVENTS = 200
+_NOTABLE = (*TROUBLE, "repair_ineffective")
 
 
 def events(stories: Mapping[str, Story]) -> list[dict[str, str]]:
@@ -31,7 +32,7 @@ def _events(story: Story) -> Iterator[tuple[str, str, str]]:
         if alert["cleared"]:
             yield alert["cleared"], f"{title} cleared", ""
     for time, order in story.changes:
-        due = "" if order["closed"] else f", due {order['due']}"
+        due = "" if order["closed"] else f", due {order['due'] or 'at no known stop'}"
         why = "" if order["state"] == OVERDUE else order["reason"]
         yield time, f"order {order['state']}: {order['action']}{due}", why
     for advice in story.advice:
@@ -52,7 +53,9 @@ def standing_grid(stories: Mapping[str, Story]) -> Grid:
         advice = story.recommendation
         alerts = ", ".join(a["kind"] for a in story.alerts.values() if not a["cleared"])
         due = [
-            f"{o['action']} by {o['due'][:10]}" for o in story.orders.values() if not o["closed"]
+            f"{o['action']} by {(o['due'] or 'no date')[:10]}"
+            for o in story.orders.values()
+            if not o["closed"]
         ]
         if advice is not None and (advice["action"] != KEEP or alerts or due):
             said = (
@@ -75,7 +78,7 @@ def summary(stories: Mapping[str, Story], rows: int) -> list[str]:
         f"{orders:,} order(s) were opened, and {alerts:,} alert(s) were raised."
     ]
     flags = sum((Counter(story.flags) for story in stories.values()), Counter[str]())
-    if trouble := [f"{f} in {n:,}" for f, n in flags.most_common() if f.startswith(TROUBLE)]:
+    if trouble := [f"{f} in {n:,}" for f, n in flags.most_common() if f.startswith(_NOTABLE)]:
         lines.append(f"Periods were flagged: {', '.join(trouble[:8])}.")
     return lines
 

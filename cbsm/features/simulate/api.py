@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from plant.errors import InputError, require
+from plant.formats.times import duration
+from plant.model import KEEP
+from plant.modelfile import with_lead_times
 from policies.alpha import Policy
 from policies.baselines import baselines
 from policies.observed import Ceiling, solve_observed
@@ -127,6 +130,17 @@ def plan_trial(
     return Trial(policy.source, machines, periods, seed, policy.horizon, scenario, as_live)
 
 
+def with_lead_time(policy: Policy, lead_time: str | int) -> Policy:
+    """The policy of the same model, if all work took that long: a duration, or so many periods."""
+    from cbsm.features.solve import solve
+
+    model, text = policy.model, str(lead_time).strip()
+    length = int(text) * model.period if text.isdecimal() else duration(text, "--lead-time") or 0
+    if all(action.lead_time == length for action in model.actions if action.name != KEEP):
+        return policy
+    return solve(with_lead_times(model, every=length), horizon=policy.horizon)
+
+
 def simulate(
     policy: Policy,
     *,
@@ -136,10 +150,12 @@ def simulate(
     scenario: Scenario = AS_MODELLED,
     as_live: bool = False,
     with_baselines: bool = True,
+    lead_time: str | int | None = None,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Simulation:
     """Run the same machines, with the same luck, under the policy and under each baseline."""
     require(policy, Policy, "a Policy from cbsm.solve or cbsm.load_policy")
+    policy = policy if lead_time is None else with_lead_time(policy, lead_time)
     trial = plan_trial(
         policy, machines=machines, periods=periods, seed=seed, scenario=scenario, as_live=as_live
     )
@@ -151,7 +167,7 @@ def run_trial(
 ) -> Simulation:
     rules: dict[str, Rule[Any]] = {POMDP: follow(policy)}
     if with_baselines:
-        rules |= baselines(policy)
+        rules |= baselines(policy, trial.scenario.crew_delay)
         rules[CEILING] = Ceiling(solve_observed(trial.pomdp, policy.horizon))
     return Simulation(policy, trial, compare(trial, rules, progress))
 

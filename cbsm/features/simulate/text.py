@@ -121,9 +121,11 @@ def caveats(run: Simulation) -> list[str]:
     else:
         texts.append(f"In a plant just as modelled, the solver expects {promised}.")
     if isinstance(trial.source, Model) and trial.source.ordering is not None:
+        texts.append("Every rule but the ceiling waits for the lead times, and is tuned for them.")
+    if trial.scenario.crew_delay:
         texts.append(
-            "Every rule but the ceiling waits for the lead times. The usual rules were tuned for "
-            "work that is done at once, so they could do somewhat better."
+            "The usual rules are tuned for the crew's delay, but the policy does not know of it; "
+            "--lead-time tells it."
         )
     if trial.pomdp.costs:
         texts.append("The model gives costs, which appear here as negative profits.")

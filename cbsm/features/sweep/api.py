@@ -180,7 +180,9 @@ def sweep(
 def _same_dynamics(first: Model, second: Model) -> bool:
     a, b = first.pomdp, second.pomdp
     pairs = ((a.transition, b.transition), (a.observation, b.observation), (a.start, b.start))
-    return a.discount == b.discount and all(np.array_equal(*pair) for pair in pairs)
+    return (a.discount, first.leads) == (b.discount, second.leads) and all(
+        np.array_equal(*pair) for pair in pairs
+    )
 
 
 def _same_plant(first: Model, second: Model) -> bool:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from plant.datasheet.schema import Datasheet
 from plant.errors import InputError, index_of, shorten, suggestion
 from plant.formats.documents import fold_key
-from plant.model import Model
+from plant.formats.times import DAY, format_duration, parse_duration
+from plant.model import KEEP, Model
 from plant.modelfile import parse_model
 from simulators.scenario import Scenario
 
@@ -16,6 +18,11 @@ WEAR = "wear"
 """Not a key of the file: the factor by which every running machine wears faster."""
 PENALTIES = ("emissions.ghg.penalty", "emissions.waste.penalty")
 
+LEAD_TIME = "lead_time"
+"""By itself, that of every action."""
+
+_DURATIONS = (LEAD_TIME, "mtbf", "pf_interval", "upset_every", "upset_lasts", "duration")
+"""Their values are in days."""
 _CHANCES = ("transition", "likelihood", "initial_belief")
 _Path = list[str | int]
 
@@ -36,7 +43,19 @@ def varied(model: Model, keys: Sequence[str], value: float, scale: bool = False)
                 raise InputError(f"{WEAR}: is {value:g}; give a factor above 0")
             model = Scenario(wear=value).true_model(model)
             continue
-        path, old = _find(model, key)
+        if fold_key(key) == LEAD_TIME:
+            keys_of_all = [
+                f"actions.{name}.{LEAD_TIME}" for name in model.action_names if name != KEEP
+            ]
+            model = varied(model, keys_of_all, value, scale)
+            continue
+        if fold_key(key).startswith("planning."):
+            raise InputError(
+                f"--parameter {key}: only planning.jobs_per_stop is swept, with --config"
+            )
+        document, (path, old) = _source(model, key)
+        if path[-1] in _DURATIONS:
+            old = parse_duration(old) / DAY if old else None if path[-1] != LEAD_TIME else 0.0
         if old is None and scale:
             raise InputError(f"{key}: is not in the model, so it cannot be scaled; give --values")
         new = (np.array(old) * value).tolist() if scale else value
@@ -45,13 +64,32 @@ def varied(model: Model, keys: Sequence[str], value: float, scale: bool = False)
         if isinstance(path[-1], int) and any(part in _CHANCES for part in path):
             *path, place = path
             new = _with_chance(_at(model.file.model_dump(), path), int(place), new, key)
-        document = node = model.document()
-        document.pop("datasheet", None)  # it no longer gives this model
+        if path[-1] in _DURATIONS:
+            if not 0 <= new < 1e6:
+                raise InputError(f"{key}: would be {new:g} days; give 0 or more")
+            new = format_duration(round(new * DAY)) if new else "0"
+        if path[-1] == "interest":
+            document.pop("discount", None)
+        node = document
         for part in path[:-1]:
             node = node[part] if isinstance(part, int) else node.setdefault(part, {})  # type: ignore[index]
         node[path[-1]] = new  # type: ignore[index]
         model = parse_model(document, f"with {key} {'times' if scale else 'at'} {value:g}")
     return model
+
+
+def _source(model: Model, key: str) -> tuple[dict[str, Any], tuple[_Path, Any]]:
+    """The document to change, and the key's place in it: the datasheet's, if it has that key."""
+    document = model.document()
+    if (sheet := document.pop("datasheet", None)) is None:
+        return document, _find(model, model.file.model_dump(), key)
+    try:
+        return sheet, _find(model, Datasheet.model_validate(sheet).model_dump(), key)
+    except InputError as error:
+        try:
+            return document, _find(model, model.file.model_dump(), key)
+        except InputError:
+            raise error from None
 
 
 def without_monitors(model: Model, names: Sequence[str]) -> Model:
@@ -73,9 +111,8 @@ def _at(node: Any, path: _Path) -> Any:
     return node
 
 
-def _find(model: Model, key: str) -> tuple[_Path, Any]:
+def _find(model: Model, node: Any, key: str) -> tuple[_Path, Any]:
     """The place that a key names, and what is there: a number, a list of them, or None."""
-    node: Any = model.file.model_dump()
     path: _Path = []
     words = key.replace("[", ".").replace("]", "").split(".")
     while words:
@@ -99,7 +136,7 @@ def _find(model: Model, key: str) -> tuple[_Path, Any]:
     if isinstance(node, list) and any(part in _CHANCES for part in path):
         example = f"actions.keep.transition.{model.states[0]}.{model.states[1]}"
         raise InputError(f"--parameter {key}: name one chance, as in {example}, or use {WEAR}")
-    if node is not None and np.array(node).dtype.kind not in "if":
+    if node is not None and path[-1] not in _DURATIONS and np.array(node).dtype.kind not in "if":
         raise InputError(f"--parameter {key}: is not a number, so it cannot be swept")
     return path, node
 

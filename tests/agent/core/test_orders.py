@@ -6,9 +6,11 @@ import pytest
 
 from agent.ledger.transfer import adopt, release
 from agent.storage.database import writing
+from cbsm import solve
 from plant.formats.times import DAY, format_time, parse_time
+from plant.modelfile import parse_model
 from tests.agent.audit.test_verify import tampered
-from tests.support.agents import Desk, day, from_datasheet, logged, pump, verdict
+from tests.support.agents import Desk, day, from_datasheet, logged, pump, sheet, verdict
 
 DAILY = "agent.period = '1d'\n"
 GROWING = [1.9] * 20 + [1.9 * 1.045**n for n in range(30)]
@@ -203,3 +205,50 @@ def test_verify_recomputes_orders_even_where_the_chain_was_mended(db, statement)
     with desk_for(db) as desk:
         play(desk, GROWING[:36])
     assert not verdict(tampered(db, statement, rehash=True)).ok
+
+
+def test_a_late_reading_before_old_work_changes_no_order(db):
+    with desk_for(db) as desk:
+        play(desk, GROWING[:15])
+        desk.report(15.1, "regular")
+        play(desk, [*GROWING[15:30], 1.9, 1.9], first=15)
+        desk.read(14.7, vibration=1.9)
+        play(desk, [1.9, *GROWING[33:40]], first=32)
+    assert [order["closed"] for order in orders(db)] == [None]
+    assert verdict(db).ok
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_neither_noise_nor_a_correction_orders_ineffective_work_again(db, seed):
+    noise = random.Random(seed)
+    rough = [3.8 * noise.lognormvariate(0, 0.05) for _ in range(90)]
+    with desk_for(db) as desk:
+        play(desk, [1.9] * 5)
+        desk.report(5.1, "failure")
+        desk.report(5.2, "replace")
+        play(desk, [1.9] * 20 + rough[:25], first=5, crew=True)
+        desk.read(4.7, vibration=1.9)
+        decisions = play(desk, rough[25:], first=50)
+    assert [(each["action"], each["state"]) for each in orders(db)] == [("overhaul", "done")]
+    assert "repair_ineffective" in decisions[-1]["flags"]
+    assert verdict(db).ok
+
+
+def test_work_that_a_new_policy_lacks_is_still_remembered(db):
+    with desk_for(db) as desk:
+        play(desk, [1.9] * 20 + [3.8] * 20, crew=True)
+    document = sheet()
+    del document["actions"]["overhaul"]
+    with desk_for(db, solve(parse_model(document), time_limit=1), now=day(40.05)) as desk:
+        desk.report(40.1, "regular")
+        assert len(play(desk, [3.8] * 3, first=40)) == 3
+    assert verdict(db).ok
+
+
+def test_work_that_is_assumed_done_waits_for_its_lead_time(db):
+    with desk_for(db, config="agent.assume_followed = true") as desk:
+        decisions = play(desk, GROWING[:42])
+    [order] = orders(db)
+    assert (order["state"], order["closed"]) == ("done", order["due"])
+    assert [each["period_start"] for each in decisions if each["done"] != "keep"] == [order["due"]]
+    assert verdict(db).ok

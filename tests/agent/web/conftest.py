@@ -11,10 +11,15 @@ from tests.support.processes import wait_for
 
 
 @pytest.fixture
-def site(broker, policy_file, db):
+def planning():
+    return ""
+
+
+@pytest.fixture
+def site(broker, policy_file, db, planning):
     """An agent with its page. `site.period(n, name=(temperature, vibration))` plays one day."""
     clock = SetClock(day(0.5))
-    config = config_of(f"broker.url = '{broker.url}'\nagent.grace = '0s'")
+    config = config_of(f"broker.url = '{broker.url}'\nagent.grace = '0s'\n{planning}")
     with ExitStack() as stack:
         peer = stack.enter_context(
             Peer(broker.port, "cbsm/+/recommendation", "cbsm/_agents/status/+")

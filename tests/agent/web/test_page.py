@@ -7,6 +7,7 @@ from selenium.webdriver.support.ui import Select
 from agent.web.server import serving
 from tests.support.agents import logged
 from tests.support.browser import chromium
+from tests.support.mosquitto import Peer
 from tests.support.processes import wait_for
 
 HTML = '<img src=x onerror=alert(1)> & 100% "fan"?'
@@ -102,3 +103,19 @@ def test_alerts_and_what_was_left_out_show_in_the_fleet_and_on_the_machine(site,
     shows(browser, "#rows tr:last-child", "readings left out: not a number")
     find(browser, "#rows tr:first-child a").click()
     shows(browser, "#alerts", "vibration reads 15 mm/s, far beyond anything")
+
+
+@pytest.mark.parametrize("planning", ["[planning]\nstops = 'Sat 06:00'\njobs_per_stop = 1"])
+def test_the_plan_is_published_served_and_shown(site, browser, broker):
+    browser.get(site.serve())
+    for period in range(3):
+        site.period(period, **{"other": (90 + period, 9), HTML: (90 + period, 9)})
+    shows(browser, "#plan-summary", "The plan has 2 jobs")
+    find(browser, "#plan-summary").click()
+    shows(browser, "#jobs", HTML)
+    assert text(browser, "#jobs").count("(1 of 1 slots)") == 2
+    with Peer(broker.port, "cbsm/_agents/plan/+", "cbsm/+/order") as planner:
+        dates = {"2026-03-14T06:00:00Z", "2026-03-21T06:00:00Z"}
+        wait_for(lambda: {order["due"] for order in planner.json("cbsm/+/order")} == dates)
+        plan = wait_for(lambda: planner.json("cbsm/_agents/plan/+"))[-1]
+    assert {stop["time"] for stop in plan["stops"] if stop["jobs"]} == dates

@@ -50,6 +50,29 @@ def test_the_scores_add_up_from_the_lives():
         assert score.cost_rate_interval[0] < score.cost_rate < score.cost_rate_interval[1]
 
 
+def test_with_a_lead_time_every_rule_orders_sooner_and_each_life_has_its_warning():
+    run = cross_validate(failed_fans(24), replace(QUICK, lead_time="6"), folds=3)
+    rows, before = words.records(run), words.records(fans())
+    for name in ("warning", "threshold_warning"):
+        assert np.median([r[name] for r in rows]) > np.median([r[name] for r in before]) + 3
+    assert all(
+        r["pomdp"] == (r["periods"] - r["warning"] + 6 if r["warning"] > 6 else None) for r in rows
+    )
+    assert run.policies["pomdp"].failures <= 1
+    assert (
+        run.policies["perfect_foresight"].cost_rate
+        == fans().policies["perfect_foresight"].cost_rate
+    )
+    assert run.folds[0].model.leads == (0, 6)
+    assert "The policy warned" in words.warnings(run)
+
+
+@pytest.mark.parametrize(("lead", "fault"), [("soon", "--lead-time"), ("9999", "longest life")])
+def test_a_lead_time_that_cannot_be_is_refused(lead, fault):
+    with pytest.raises(InputError, match=fault):
+        cross_validate(failed_fans(24), replace(QUICK, lead_time=lead))
+
+
 def test_nothing_of_a_held_out_machine_reaches_its_fold():
     before, lives = fans().folds[0], fans().lives
 

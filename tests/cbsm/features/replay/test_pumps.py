@@ -64,6 +64,10 @@ def test_healthy_service_lengthens_the_life_and_never_orders_more(tmp_path, leve
     # The datasheet counts for two lives, to which 24 pumps add 180 days each with no defect.
     life = parse_duration(revised.file.datasheet["reliability"]["mtbf"]) / DAY
     assert life == pytest.approx(1095 + 24 * 180 / 2, rel=0.02)
+    assert (
+        cbsm.fit(database, base=revised).model.file.datasheet["reliability"]
+        == revised.file.datasheet["reliability"]
+    )
     pumps.write(tmp_path, 24, pumps.Site(healthy=12, failing=12, level=level, upset_every_days=15))
     before, after = (
         orders_of(policy, tmp_path) for policy in (from_datasheet(), cbsm.solve(revised))

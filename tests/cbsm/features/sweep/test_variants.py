@@ -3,6 +3,9 @@ import pytest
 
 from cbsm.features.sweep.variants import PENALTIES, varied, without_monitors
 from plant.errors import InputError
+from plant.modelfile import parse_model
+from plant.plausibility import mean_life
+from tests.support.agents import sheet
 from tests.support.cases import load_case
 from tests.support.plants import changed, load_plant
 
@@ -65,3 +68,16 @@ def test_a_monitor_is_summed_out_of_a_joint_table():
     assert without_monitors(joint, ["temperature"]).pomdp.observation[0, :, :2] == pytest.approx(
         np.array(tables[1])
     )
+
+
+def test_a_datasheets_own_figures_are_swept_with_times_in_days():
+    model = parse_model(sheet())
+    assert mean_life(varied(model, ["reliability.mtbf"], 2, scale=True)) == pytest.approx(
+        2190, abs=1
+    )
+    assert varied(model, ["lead_time"], 3).leads == (0, 3, 3, 3)
+    assert varied(model, ["interest"], 0.2).discount == pytest.approx(1.2 ** (-1 / 365))
+    assert (
+        varied(model, ["monitors.vibration.trip"], 9).instruments.sensors[0].limits[-1].level == 9
+    )
+    assert varied(load_case(), ["lead_time"], 14).ordering is not None

@@ -1,0 +1,184 @@
+"""The plan as it is published, and the orders that it opens and moves.
+
+The agent, replay and `cbsm audit verify` all come through here.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice, tee
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agent.core.cases import Standing
+from agent.core.decisions import Decision, decision_id
+from agent.core.orders import new_order
+from plant.formats.times import format_time, parse_time
+from policies.advice import format_money
+from policies.planning.plan import Booking, Cohort, Job, make_plan
+from policies.planning.stops import UNLIMITED, Stop
+from policies.planning.worth import worth_of
+
+Json = dict[str, Any]
+
+_SHOWN = 4
+"""So many stops are listed even if they are empty."""
+
+
+class Member(NamedTuple):
+    """A machine as the plan finds it. Its `standing` has its order as last booked."""
+
+    name: str
+    cohort: Cohort
+    standing: Standing
+
+
+class Terms(NamedTuple):
+    """at       when the plan is made, and its orders are opened
+    since    the first moment at which a stop can still be booked or changed
+    earlier  the plan before
+    """
+
+    at: int
+    since: int
+    sizes: Mapping[str, int]
+    late_risk: float
+    earlier: Mapping[str, Any] | None
+
+
+def is_open_to_booking(order: Mapping[str, Any] | None, terms: Terms) -> bool:
+    """A date that has come does not move."""
+    if order is None or order["closed"]:
+        return False
+    return order["due"] is None or parse_time(order["due"]) >= max(terms.since, terms.at + 1)
+
+
+def concerned(fleet: Iterable[Member], terms: Terms) -> list[Member]:
+    """Those with an order to book, and those that are likely to need one soon, by name."""
+    chosen, others = [], dict[Cohort, list[Member]]()
+    for member in fleet:
+        book, signal = member.standing.orders, member.standing.signal
+        if is_open_to_booking(book.get("order"), terms):
+            chosen.append(member)
+        elif not ("order" in book or "tried" in book or (signal and not signal[1])):
+            others.setdefault(member.cohort, []).append(member)
+    for cohort, members in others.items():
+        beliefs = np.array([member.standing.belief for member in members])
+        chosen += [members[n] for n in worth_of(cohort.policy).shortlist(beliefs).tolist()]
+    return sorted(chosen, key=lambda member: member.name)
+
+
+def plan_for(
+    members: Sequence[Member],
+    stops: Iterable[Stop],
+    terms: Terms,
+    choices: Sequence[int | None] | None = None,
+) -> Decision:
+    """`stops` are those from `terms.since` on. With `choices`, an earlier plan is made again."""
+    earlier = {parse_time(s["time"]): s for s in (terms.earlier["stops"] if terms.earlier else ())}
+    dates = {job["order"]: time for time, stop in earlier.items() for job in stop["jobs"]}
+    # The work of a stop that begins just now stands, but there may be room beside it.
+    begun = {terms.at: earlier[terms.at]["used"]} if terms.at in earlier else {}
+    stops, whole = tee(stops)
+    free = (Stop(time, slots - begun.get(time, 0)) for time, slots in stops)
+    plan = make_plan(
+        [_job(member, terms.at, dates) for member in members], free, terms.sizes, choices
+    )
+    seen = list(islice(whole, len(plan.stops)))
+    currency = next((c for m in members if (c := m.cohort.policy.model.file.currency)), "")
+    booked: dict[int | None, list[Json]] = {}
+    changes = []
+    for member, booking in zip(members, plan.bookings, strict=True):
+        if booking is not None:
+            figures = _figures(member, booking, terms)
+            order = _order(member, booking, figures, terms.at, currency)
+            entry = {"order": order["id"], "machine": member.name, "action": order["action"]}
+            booked.setdefault(booking.due, []).append(entry | figures)
+            changes += [order] * (order is not member.standing.orders.get("order"))
+    body = {
+        "made": format_time(terms.at),
+        "currency": currency,
+        "stops": [
+            {
+                "time": format_time(stop.time),
+                "slots": None if stop.slots == UNLIMITED else stop.slots,
+                "used": begun.get(stop.time, 0)
+                + sum(job["slots"] for job in booked.get(stop.time, ())),
+                "jobs": booked.get(stop.time, []),
+            }
+            for number, stop in enumerate(seen)
+            if number < _SHOWN or stop.time in booked
+        ],
+        "unbooked": booked.get(None, []),
+    }
+    inputs = {
+        "since": terms.since,
+        "sizes": terms.sizes,
+        "late_risk": terms.late_risk,
+        "stops": [list(stop) for stop in seen],
+        "machines": [
+            [name, standing.record, cohort.policy.id, cohort.period]
+            for name, cohort, standing in members
+        ],
+        "choices": plan.choices,
+        "loss": plan.loss,
+        "least_loss": plan.least_loss,
+        "orders": changes,
+    }
+    return Decision(body, inputs)
+
+
+def _job(member: Member, at: int, dates: Mapping[str, int]) -> Job:
+    _, cohort, standing = member
+    if (order := standing.orders.get("order")) is None:
+        return Job(cohort, standing.belief, at)
+    model = cohort.policy.model
+    # An order may outlive its action, under a policy that has changed.
+    known = order["action"] in model.action_names
+    action = model.action_index(order["action"]) if known else int(model.thoroughness.argmax())
+    due = parse_time(order["due"]) if order["due"] else dates.get(order["id"])
+    return Job(cohort, standing.belief, parse_time(order["opened"]), action, due)
+
+
+def _figures(member: Member, booking: Booking, terms: Terms) -> Json:
+    action = member.cohort.policy.model.action_names[booking.action]
+    return {
+        "slots": terms.sizes.get(action, 1),
+        "late": booking.due is None or booking.risk > terms.late_risk,
+        "risk": booking.risk,
+        "extra_slot_worth": booking.extra_slot_worth,
+        "unplanned_stop_worth": booking.unplanned_stop_worth,
+    }
+
+
+def _order(member: Member, booking: Booking, figures: Json, at: int, currency: str) -> Json:
+    """The very same order, unless it is new, has moved, or has become late or ceased to be."""
+    name, cohort, standing = member
+    order: Json | None = standing.orders.get("order")
+    due = None if booking.due is None else format_time(booking.due)
+    if order is None:
+        action, key = (
+            cohort.policy.model.action_names[booking.action],
+            decision_id(name, at, at, -1),
+        )
+        reason = "It could run on for now, but waiting for a later stop with room would cost more."
+        order = new_order(key, name, action, at, booking.due, reason)
+    before = order.get("booking")
+    if before and (order["due"], before["late"]) == (due, figures["late"]):
+        return order
+    note = _note(member, booking, currency) if figures["late"] else ""
+    reason = order["reason"].removesuffix(before["note"] if before else "").rstrip()
+    booked = figures | {"note": note}
+    return order | {"due": due, "reason": f"{reason} {note}".rstrip(), "booking": booked}
+
+
+def _note(member: Member, booking: Booking, currency: str) -> str:
+    worst, (*_, risk, slot, stop) = member.cohort.policy.model.states[-1], booking
+    opening = "No known stop has room: within a year"
+    if booking.due is not None:
+        opening = "It cannot be done in time: by that stop"
+    gains = [
+        f" {what} would be worth {format_money(round(gain), currency)}."
+        for what, gain in (("An extra slot at an earlier stop", slot), ("An unplanned stop", stop))
+        if gain >= 1
+    ]
+    return f"{opening} it is {worst} with a chance of {risk:.0%}.{''.join(gains)}"

@@ -1,0 +1,77 @@
+"""Planning again once periods have closed, or an order or the config has changed."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import orjson
+
+from agent.core.decisions import Decision
+from agent.core.orders import as_booked
+from agent.core.plans import Member, Terms, concerned, is_open_to_booking, plan_for
+from agent.ledger.books import Books
+from agent.storage import chain
+from agent.storage.database import Database
+from plant.formats.times import MINUTE
+from policies.planning.plan import Cohort
+from policies.planning.stops import Crew
+
+_JUST_NOW = 10 * MINUTE
+"""A stop that began as a period ended can still be booked so long after that period's close."""
+
+
+def replan(books: Books) -> None:
+    if (crew := books.fleet.crew) is None:
+        return
+    calendars, database = [group.calendar for group in books.fleet.groups], books.database
+    at = max(calendar.open_at(books.horizon) for calendar in calendars)
+    since = max(at, books.horizon - max(calendar.grace for calendar in calendars) - _JUST_NOW)
+    last, body = chain.latest_plan(database), None
+    if last is not None:
+        body, inputs = last.parsed()
+        if at <= last.time and not _has_changed(database, crew, last):
+            return
+        # The crew may be at work in a stop that had begun when the last plan was made.
+        at, since = max(at, last.time), max(since, inputs["since"], last.time + 1)
+    with books.transaction():
+        terms = Terms(at, since, crew.sizes, crew.late_risk, body)
+        members = concerned(_fleet(books), terms)
+        query = "SELECT name, body FROM machines JOIN orders ON machine = name WHERE grp IS NULL"
+        others = database.execute(query).fetchall()
+        plan = plan_for(members, crew.timetable.since(since), terms)
+        append_plan(
+            database, at, plan, [n for n, o in others if is_open_to_booking(orjson.loads(o), terms)]
+        )
+
+
+def append_plan(database: Database, at: int, plan: Decision, others: Sequence[str] = ()) -> None:
+    """`others` have an order, but are no longer this agent's machines."""
+    inputs = plan.inputs | {"others": others}
+    chain.append_standings(
+        database, [chain.Entry(chain.PLAN, None, at, plan.body, inputs, None, True)]
+    )
+
+
+def _has_changed(database: Database, crew: Crew, last: chain.Record) -> bool:
+    body, inputs = last.parsed()
+    newest = database.value("SELECT max(seq) FROM records WHERE kind = 'order'") or 0
+    stops = islice(crew.timetable.since(inputs["since"]), len(inputs["stops"]) + 1)
+    now = [list(stop) for stop in stops]
+    return (
+        newest > last.seq + len(inputs["orders"])
+        or (crew.sizes, crew.late_risk) != (inputs["sizes"], inputs["late_risk"])
+        or (now if body["unbooked"] else now[: len(inputs["stops"])]) != inputs["stops"]
+    )
+
+
+def _fleet(books: Books) -> Iterator[Member]:
+    rows = books.database.execute(
+        "SELECT id, name, grp, next, last, body FROM machines LEFT JOIN orders ON machine = name "
+        "WHERE grp IS NOT NULL AND last IS NOT NULL"
+    )
+    for key, name, index, end, last, order in rows.fetchall():
+        group, standing = books.fleet.groups[index], books.remembered.get(key)
+        if standing is None or standing.record != last:
+            standing = books.standing(group, last)
+        if order is not None:
+            standing = standing._replace(orders=as_booked(standing.orders, orjson.loads(order)))
+        yield Member(name, Cohort(group.policy, end, group.calendar.period), standing)

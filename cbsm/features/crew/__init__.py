@@ -1,0 +1,1 @@
+"""A simulated fleet that shares its stops and its crew."""

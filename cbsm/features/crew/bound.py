@@ -1,0 +1,58 @@
+"""What no plan can beat: work is done at once, and the crew's limit holds only on average.
+
+Charge a price for each slot used, and credit it for each slot there is. A plan that keeps to the
+stops gains by that, and the machines no longer depend on each other. So the proved upper bound of
+one machine's POMDP, with the credit, bounds every plan at any price.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbsm.features.solve import solve
+from plant.arrays import Floats, Ints
+from plant.model import Model
+from policies.rules import follow
+from simulators.offline import Trial, compare
+
+_PRICES, _SECONDS = 6, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """discounted  one machine's profit over the run, with the worth of the state that it is left in
+    price       of a slot
+    left        (S,) that worth, against a machine's at the start
+    """
+
+    discounted: float
+    price: float
+    left: Floats
+
+
+def relaxed_bound(model: Model, sizes: Ints, slots: Floats) -> Bound:
+    """`sizes` are the slots that each action takes, and `slots` one machine's share, by period."""
+    weights = model.discount ** np.arange(len(slots))
+    after, room = model.discount ** len(slots), float(weights @ slots)
+    low, high, price, bounds = 0.0, None, 0.0, []
+    for _ in range(_PRICES):
+        pomdp = replace(model.pomdp, reward=model.rewards.profit - price * sizes[:, None])
+        policy = solve(pomdp, time_limit=_SECONDS if model.instruments.window > 1 else None)
+        vectors, most = policy.solution.stages[-1].vectors, policy.solution.provenance.upper_bound
+        assert most is not None
+        left = vectors[(vectors @ pomdp.start).argmax()].copy()
+        if model.failure is not None:  # it is seen, so the best vector for it can be followed
+            left[model.failure] = vectors[:, model.failure].max()
+        at_start = float(left @ pomdp.start)
+        bounds.append(Bound(most - after * at_start + price * room, price, left - at_start))
+        trial = Trial(pomdp, 200, min(len(slots), 1000))
+        shares = compare(trial, {"": follow(policy)})[""].actions.values()
+        if sizes @ [share.mean for share in shares] > room / weights.sum():
+            low = price
+        elif not price:
+            break
+        else:
+            high = price
+        dearest = float(np.abs(model.rewards.maintenance).max()) or 1.0
+        price = max(3 * low, dearest / 2) if high is None else (low + high) / 2
+    return min(bounds, key=lambda bound: bound.discounted)

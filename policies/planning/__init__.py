@@ -1,0 +1,1 @@
+"""Booking work into the stops of a crew that all machines share."""
