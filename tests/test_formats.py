@@ -14,6 +14,8 @@ from plant.formats.times import HOUR, parse_time
 from tests.support.agents import Desk, day, logged, verdict
 
 ONE = Path(__file__).with_name("formats") / "1"
+TWO = ONE.with_name("2")
+HEAD_OF_TWO = "73:0d920f7532f446c6a9b6235b03259dd8efdbff341d8fae7d5ea9283f483356b5"
 HEAD = "45:8586ba3bc53feda64779d4ae2b6439048939474b5a002ac868e293079d16c48c"
 
 
@@ -66,3 +68,38 @@ def test_a_database_verifies_and_an_agent_goes_on_from_it(db):
     assert made["pump-3"]["done"] == "regular"
     assert logged(db, "reports")[1]["note"] == "new bearings"
     assert verdict(db, parse_head(HEAD)).ok
+
+
+def test_format_two_gives_the_model_and_the_advice_that_it_gave():
+    policy = cbsm.load_policy(TWO / "pump.policy")
+    assert policy.id == "9094934b88de4bd5"
+    assert cbsm.recommend(policy).values["keep"] == pytest.approx(-75790.33648557268, rel=1e-9)
+    for name in ("datasheet.toml", "model.toml"):
+        found, solved = cbsm.load_model(TWO / name).ordering.pomdp, policy.ordering
+        for table in ("transition", "observation", "reward"):
+            assert getattr(found, table) == pytest.approx(getattr(solved, table), rel=1e-6)
+
+
+def test_a_database_of_format_two_verifies_and_goes_on_with_its_orders_alerts_and_plan(db):
+    shutil.copy(TWO / "audit.db", db)
+    assert (verdict(db).ok, verdict(db).head) == (True, HEAD_OF_TWO)
+    with writing(db) as database:
+        assert adopt(database, lambda _: True, TWO / "machines.json") == ["pump-3"]
+    policies = {None: cbsm.load_policy(TWO / "pump.policy")}
+    with Desk(db, (TWO / "config.toml").read_text(), policies, now=day(13.2)) as desk:
+        desk.read(2.9, "pump-2", temperature=56)
+        made = {decision["machine"]: decision for decision in desk.close(14)}
+    assert "trip:vibration" in made["pump-1"]["flags"]
+    counts = [
+        each["readings"]["temperature"]["count"]
+        for each in logged(db)
+        if "temperature" in each["readings"]
+    ]
+    assert max(counts) == 4202
+    booked = {job["order"] for stop in logged(db, "plans")[-1]["stops"] for job in stop["jobs"]}
+    assert booked == {
+        "fe2d9d91d83e3f25745b8bda",
+        "d14f5cee3712f4c53a0b2260",
+        "60246ebba14c7ba5b9e45678",
+    }
+    assert verdict(db, parse_head(HEAD_OF_TWO)).ok
