@@ -26,6 +26,7 @@ from plant.formats.times import DAY, MINUTE
 from policies.planning.stops import UNLIMITED, When, parse_when
 
 FORMAT = 2
+MOST_STOPS = 2000
 
 
 def _prefix(text: str) -> str:
@@ -98,17 +99,20 @@ class StopSettings(Section):
 
 def _stops(value: object) -> object:
     listed = value if isinstance(value, list | tuple) else [value]
+    if not 0 < len(listed) <= MOST_STOPS:
+        raise InputError(f'should list 1 to {MOST_STOPS:,} stops, such as ["Sat 06:00"]')
     return [each if isinstance(each, dict | StopSettings) else {"at": each} for each in listed]
 
 
 class PlanningSettings(Section):
-    stops: Annotated[
-        tuple[StopSettings, ...], BeforeValidator(_stops), Field(min_length=1, max_length=2000)
-    ] = (StopSettings.model_validate({"at": "any"}),)
+    stops: Annotated[tuple[StopSettings, ...], BeforeValidator(_stops)] = (
+        StopSettings.model_validate({"at": "any"}),
+    )
     jobs_per_stop: Annotated[Count, Field(le=UNLIMITED)] = UNLIMITED
     slots: dict[str, Count] = Field(default_factory=dict)
     timezone: Zone | None = None
     late_risk: Annotated[Number, Field(gt=0, le=1)] = 0.1
+    firm: Duration = DAY
 
 
 class Config(Section):

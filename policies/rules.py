@@ -16,6 +16,9 @@ from policies.cells import CellAdvice
 
 MemoryT = TypeVar("MemoryT")
 
+CALM_TO_WITHDRAW = 5
+"""An order is withdrawn once the evidence has been against it so many times in a row."""
+
 
 class Record(NamedTuple):
     """One period of N machines.

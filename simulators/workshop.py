@@ -17,12 +17,11 @@ from policies.alpha import Policy
 from policies.planning.plan import Cohort, Diary, Job, make_plan
 from policies.planning.stops import Crew, Stop
 from policies.planning.worth import worth_of
-from policies.rules import Rule
+from policies.rules import CALM_TO_WITHDRAW, Rule
 from simulators.draws import Draws
 from simulators.machines import Machines
 from simulators.offline import Trial
 
-CALM_TO_WITHDRAW = 5
 _NO_DATE = 1 << 62
 
 
@@ -96,9 +95,10 @@ def by_plan(policy: Policy) -> Booker:
         now = orders.site.start + period * model.period
         cohort, waiting = Cohort(policy, now, model.period), orders.waiting(now)
         jobs = [
-            Job(cohort, beliefs[n], int(orders.opened[n]), int(orders.action[n]), due)
+            Job(cohort, beliefs[n], int(orders.opened[n]), int(orders.action[n]), due, firm)
             for n in waiting
             for due in [None if orders.due[n] == _NO_DATE else int(orders.due[n])]
+            for firm in [orders.due[n] < now + orders.site.crew.firm]
         ]
         others = np.flatnonzero(orders.action == model.keep)
         likely = others[worth.shortlist(beliefs[others])].tolist()

@@ -15,7 +15,7 @@ from tests.support.agents import Desk, day, logged, verdict
 
 ONE = Path(__file__).with_name("formats") / "1"
 TWO = ONE.with_name("2")
-HEAD_OF_TWO = "73:0d920f7532f446c6a9b6235b03259dd8efdbff341d8fae7d5ea9283f483356b5"
+HEAD_OF_TWO = "73:eeed478445db9d1118a27ade3baf76435f98ddc6233582f0765b57d882190582"
 HEAD = "45:8586ba3bc53feda64779d4ae2b6439048939474b5a002ac868e293079d16c48c"
 
 
@@ -72,8 +72,8 @@ def test_a_database_verifies_and_an_agent_goes_on_from_it(db):
 
 def test_format_two_gives_the_model_and_the_advice_that_it_gave():
     policy = cbsm.load_policy(TWO / "pump.policy")
-    assert policy.id == "9094934b88de4bd5"
-    assert cbsm.recommend(policy).values["keep"] == pytest.approx(-75790.33648557268, rel=1e-9)
+    assert policy.id == "9c361cdd837de77e"
+    assert cbsm.recommend(policy).values["keep"] == pytest.approx(-76398.2164720489, rel=1e-9)
     for name in ("datasheet.toml", "model.toml"):
         found, solved = cbsm.load_model(TWO / name).ordering.pomdp, policy.ordering
         for table in ("transition", "observation", "reward"):

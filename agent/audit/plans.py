@@ -9,7 +9,7 @@ import orjson
 from agent.audit.recompute import MismatchError
 from agent.core.decisions import standing_after
 from agent.core.orders import as_booked
-from agent.core.plans import Member, Terms, is_open_to_booking, plan_for
+from agent.core.plans import Member, Terms, plan_for
 from agent.storage import chain
 from agent.storage.database import Database
 from policies.alpha import Policy
@@ -36,7 +36,7 @@ def check_plan(
     """
     body, inputs = record.parsed()
     before, members = earlier.parsed()[0] if earlier else None, []
-    terms = Terms(record.time, inputs["since"], inputs["sizes"], inputs["late_risk"], before)
+    terms = Terms(record.time, inputs["since"], before, **inputs["settings"])
     for name, seq, key, period in inputs["machines"]:
         if latest.get(name) != seq or (last := chain.record(database, seq)) is None:
             raise MismatchError(record.seq, f"it is not made from the latest record of {name!r}")
@@ -44,9 +44,12 @@ def check_plan(
         book = as_booked(standing.orders, orjson.loads(orders.get(name, "null")))
         cohort = Cohort(policy_of(key), last.time, period)
         members.append(Member(name, cohort, standing._replace(orders=book)))
-    waiting = {name for name, o in orders.items() if is_open_to_booking(orjson.loads(o), terms)}
+    waiting = {name for name, order in orders.items() if not orjson.loads(order)["closed"]}
     ordered = {member.name for member in members if "order" in member.standing.orders}
-    if waiting - {*inputs["others"]} != ordered:
+    others = {*inputs["others"]}
+    if earlier is not None:  # a machine that is not the agent's gets no decisions
+        others -= {n for n in earlier.parsed()[1]["others"] if latest.get(n, 0) > earlier.seq}
+    if waiting - others != ordered:
         raise MismatchError(record.seq, "it is not a plan for the orders that stood")
     stops = [Stop(*stop) for stop in inputs["stops"]]
     try:

@@ -15,12 +15,13 @@ from agent.core.work import Work
 from plant.formats.times import format_time, parse_time
 from plant.model import KEEP, Model
 from plant.monitors import Monitor
+from policies.rules import CALM_TO_WITHDRAW
 
 Json = dict[str, Any]
 
 OPEN, OVERDUE, DONE, WITHDRAWN = "open", "overdue", "done", "withdrawn"
-CALM_TO_WITHDRAW, CALM_TO_FORGET = 5, 3
-"""Evidence must be clearly better so many times in a row. Each withdrawal doubles the first."""
+CALM_TO_FORGET = 3
+"""Work has had its effect once the evidence is clearly better so many times in a row."""
 _RECENT, _WORSE = 5, 3
 """Readings are worse than after some work if they pass the last five before it three times in a
 row, or once by two levels."""
@@ -167,7 +168,8 @@ def _reconsider(model: Model, book: Book, moment: Moment) -> Json | None:
         return order | {"state": WITHDRAWN, "closed": format_time(moment.at), "reason": reason}
     advised, changed = body["action"], dict(order)
     due = None if order["due"] is None else parse_time(order["due"])
-    if _pays(body, advised) and ranks[advised] > ranks.get(order["action"], 0):
+    begins = moment.planned and due == moment.at  # its stop has no room for more than was booked
+    if _pays(body, advised) and ranks[advised] > ranks.get(order["action"], 0) and not begins:
         changed |= {"action": advised, "reason": f"Raised from {order['action']}. {body['reason']}"}
         changed.pop("booking", None)
         if due is not None and moment.at < due:  # a date that has come does not move
@@ -227,6 +229,7 @@ def _pays(body: Mapping[str, Any], action: str) -> bool:
 
 
 def _calm_needed(book: Book) -> int:
+    """Each withdrawal doubles it."""
     return CALM_TO_WITHDRAW << min(book.withdrawals, 10)
 
 

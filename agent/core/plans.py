@@ -15,7 +15,7 @@ from agent.core.orders import new_order
 from plant.formats.times import format_time, parse_time
 from policies.advice import format_money
 from policies.planning.plan import Booking, Cohort, Job, make_plan
-from policies.planning.stops import UNLIMITED, Stop
+from policies.planning.stops import UNLIMITED, Crew, Stop
 from policies.planning.worth import worth_of
 
 Json = dict[str, Any]
@@ -40,26 +40,29 @@ class Terms(NamedTuple):
 
     at: int
     since: int
+    earlier: Mapping[str, Any] | None
     sizes: Mapping[str, int]
     late_risk: float
-    earlier: Mapping[str, Any] | None
+    firm: int
+    currency: str
+
+    @classmethod
+    def of(cls, crew: Crew, at: int, since: int, earlier: Mapping[str, Any] | None) -> "Terms":
+        return cls(at, since, earlier, crew.sizes, crew.late_risk, crew.firm, crew.currency)
+
+    @property
+    def settings(self) -> Json:
+        return {key: getattr(self, key) for key in ("sizes", "late_risk", "firm", "currency")}
 
 
-def is_open_to_booking(order: Mapping[str, Any] | None, terms: Terms) -> bool:
-    """A date that has come does not move."""
-    if order is None or order["closed"]:
-        return False
-    return order["due"] is None or parse_time(order["due"]) >= max(terms.since, terms.at + 1)
-
-
-def concerned(fleet: Iterable[Member], terms: Terms) -> list[Member]:
-    """Those with an order to book, and those that are likely to need one soon, by name."""
+def concerned(fleet: Iterable[Member]) -> list[Member]:
+    """Those with an order, and those that are likely to need one soon, by name."""
     chosen, others = [], dict[Cohort, list[Member]]()
     for member in fleet:
         book, signal = member.standing.orders, member.standing.signal
-        if is_open_to_booking(book.get("order"), terms):
+        if "order" in book:
             chosen.append(member)
-        elif not ("order" in book or "tried" in book or (signal and not signal[1])):
+        elif not ("tried" in book or (signal and not signal[1])):
             others.setdefault(member.cohort, []).append(member)
     for cohort, members in others.items():
         beliefs = np.array([member.standing.belief for member in members])
@@ -74,29 +77,28 @@ def plan_for(
     choices: Sequence[int | None] | None = None,
 ) -> Decision:
     """`stops` are those from `terms.since` on. With `choices`, an earlier plan is made again."""
+    listed = [[m.name, m.standing.record, m.cohort.policy.id, m.cohort.period] for m in members]
     earlier = {parse_time(s["time"]): s for s in (terms.earlier["stops"] if terms.earlier else ())}
     dates = {job["order"]: time for time, stop in earlier.items() for job in stop["jobs"]}
+    past, changes = _past_due(members, terms, dates)
+    members = [member for member in members if member.name not in past]
     # The work of a stop that begins just now stands, but there may be room beside it.
     begun = {terms.at: earlier[terms.at]["used"]} if terms.at in earlier else {}
     stops, whole = tee(stops)
-    free = (Stop(time, slots - begun.get(time, 0)) for time, slots in stops)
-    plan = make_plan(
-        [_job(member, terms.at, dates) for member in members], free, terms.sizes, choices
-    )
-    seen = list(islice(whole, len(plan.stops)))
-    currency = next((c for m in members if (c := m.cohort.policy.model.file.currency)), "")
+    free = (Stop(time, max(slots - begun.get(time, 0), 0)) for time, slots in stops)
+    plan = make_plan([_job(member, terms, dates) for member in members], free, terms.sizes, choices)
+    seen = list(islice(whole, max(len(plan.stops), _SHOWN)))
     booked: dict[int | None, list[Json]] = {}
-    changes = []
     for member, booking in zip(members, plan.bookings, strict=True):
         if booking is not None:
             figures = _figures(member, booking, terms)
-            order = _order(member, booking, figures, terms.at, currency)
+            order = _order(member, booking, figures, terms, dates)
             entry = {"order": order["id"], "machine": member.name, "action": order["action"]}
             booked.setdefault(booking.due, []).append(entry | figures)
             changes += [order] * (order is not member.standing.orders.get("order"))
     body = {
         "made": format_time(terms.at),
-        "currency": currency,
+        "currency": terms.currency,
         "stops": [
             {
                 "time": format_time(stop.time),
@@ -109,16 +111,16 @@ def plan_for(
             if number < _SHOWN or stop.time in booked
         ],
         "unbooked": booked.get(None, []),
+        "past_due": [
+            {"order": order["id"], "machine": name, "action": order["action"], "due": order["due"]}
+            for name, order in past.items()
+        ],
     }
     inputs = {
         "since": terms.since,
-        "sizes": terms.sizes,
-        "late_risk": terms.late_risk,
+        "settings": terms.settings,
         "stops": [list(stop) for stop in seen],
-        "machines": [
-            [name, standing.record, cohort.policy.id, cohort.period]
-            for name, cohort, standing in members
-        ],
+        "machines": listed,
         "choices": plan.choices,
         "loss": plan.loss,
         "least_loss": plan.least_loss,
@@ -127,32 +129,51 @@ def plan_for(
     return Decision(body, inputs)
 
 
-def _job(member: Member, at: int, dates: Mapping[str, int]) -> Job:
+def _past_due(
+    members: Sequence[Member], terms: Terms, dates: Mapping[str, int]
+) -> tuple[dict[str, Json], list[Json]]:
+    """By machine, the orders whose date has come; and those of them that have just been raised,
+    with the date that they had."""
+    past, raised = {}, []
+    for member in members:
+        if (order := member.standing.orders.get("order")) is not None:
+            due = parse_time(order["due"]) if order["due"] else dates.get(order["id"])
+            if due is not None and due < max(terms.since, terms.at + 1):
+                past[member.name] = order | {"due": format_time(due)}
+                raised += [past[member.name]] * (order["due"] is None)
+    return past, raised
+
+
+def _job(member: Member, terms: Terms, dates: Mapping[str, int]) -> Job:
     _, cohort, standing = member
     if (order := standing.orders.get("order")) is None:
-        return Job(cohort, standing.belief, at)
+        return Job(cohort, standing.belief, terms.at)
     model = cohort.policy.model
     # An order may outlive its action, under a policy that has changed.
     known = order["action"] in model.action_names
     action = model.action_index(order["action"]) if known else int(model.thoroughness.argmax())
     due = parse_time(order["due"]) if order["due"] else dates.get(order["id"])
-    return Job(cohort, standing.belief, parse_time(order["opened"]), action, due)
+    firm = due is not None and due < terms.at + terms.firm
+    return Job(cohort, standing.belief, parse_time(order["opened"]), action, due, firm)
 
 
 def _figures(member: Member, booking: Booking, terms: Terms) -> Json:
     action = member.cohort.policy.model.action_names[booking.action]
+    was_late = member.standing.orders.get("order", {}).get("booking", {}).get("late", False)
     return {
         "slots": terms.sizes.get(action, 1),
-        "late": booking.due is None or booking.risk > terms.late_risk,
+        "late": booking.due is None or booking.risk > terms.late_risk / (1 + was_late),
         "risk": booking.risk,
         "extra_slot_worth": booking.extra_slot_worth,
         "unplanned_stop_worth": booking.unplanned_stop_worth,
     }
 
 
-def _order(member: Member, booking: Booking, figures: Json, at: int, currency: str) -> Json:
+def _order(
+    member: Member, booking: Booking, figures: Json, terms: Terms, dates: Mapping[str, int]
+) -> Json:
     """The very same order, unless it is new, has moved, or has become late or ceased to be."""
-    name, cohort, standing = member
+    (name, cohort, standing), at = member, terms.at
     order: Json | None = standing.orders.get("order")
     due = None if booking.due is None else format_time(booking.due)
     if order is None:
@@ -165,20 +186,27 @@ def _order(member: Member, booking: Booking, figures: Json, at: int, currency: s
     before = order.get("booking")
     if before and (order["due"], before["late"]) == (due, figures["late"]):
         return order
-    note = _note(member, booking, currency) if figures["late"] else ""
+    note = _note(member, booking, terms.currency) if figures["late"] else ""
     reason = order["reason"].removesuffix(before["note"] if before else "").rstrip()
-    booked = figures | {"note": note}
+    was = dates.get(order["id"], booking.due)
+    moved_from = None if was is None or was == booking.due else format_time(was)
+    booked = figures | {"note": note, "moved_from": moved_from}
     return order | {"due": due, "reason": f"{reason} {note}".rstrip(), "booking": booked}
 
 
 def _note(member: Member, booking: Booking, currency: str) -> str:
-    worst, (*_, risk, slot, stop) = member.cohort.policy.model.states[-1], booking
-    opening = "No known stop has room: within a year"
-    if booking.due is not None:
-        opening = "It cannot be done in time: by that stop"
+    model, (*_, risk, slot, stop) = member.cohort.policy.model, booking
+    state = f"it is {model.states[-1]} with a chance of {risk:.0%}."
+    if booking.due is None:
+        worth = format_money(round(stop), currency)
+        return f"No known stop has room, and within a year {state} A stop would be worth {worth}."
+    opening = f"It cannot be done in time: by that stop {state}"
+    if model.failure is not None and member.standing.belief[-1] == 1:
+        waits = "a stop with room" if stop >= 1 else "the lead time"
+        opening = f"It stands failed until then, waiting for {waits}."
     gains = [
         f" {what} would be worth {format_money(round(gain), currency)}."
         for what, gain in (("An extra slot at an earlier stop", slot), ("An unplanned stop", stop))
         if gain >= 1
     ]
-    return f"{opening} it is {worst} with a chance of {risk:.0%}.{''.join(gains)}"
+    return opening + "".join(gains)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from agent.core.cases import Standing
 from agent.core.decisions import new_machine, standing_after
@@ -32,6 +33,8 @@ class Books:
         self.machines = Registry(database)
         self.remembered: dict[int, Standing] = {}
         """By machine id, what its last decision left, to save reading that record back."""
+        self.booked: list[dict[str, Any]] = []
+        """The orders that the last plan changed, until they have been told of."""
         self.watches = Watches(database, fleet, now)
         self.waiting = Waiting(database)
         with self.transaction():

@@ -7,7 +7,7 @@ import orjson
 
 from agent.core.decisions import Decision
 from agent.core.orders import as_booked
-from agent.core.plans import Member, Terms, concerned, is_open_to_booking, plan_for
+from agent.core.plans import Member, Terms, concerned, plan_for
 from agent.ledger.books import Books
 from agent.storage import chain
 from agent.storage.database import Database
@@ -28,19 +28,16 @@ def replan(books: Books) -> None:
     last, body = chain.latest_plan(database), None
     if last is not None:
         body, inputs = last.parsed()
-        if at <= last.time and not _has_changed(database, crew, last):
+        if at <= last.time and not _has_changed(books, crew, last):
             return
         # The crew may be at work in a stop that had begun when the last plan was made.
         at, since = max(at, last.time), max(since, inputs["since"], last.time + 1)
     with books.transaction():
-        terms = Terms(at, since, crew.sizes, crew.late_risk, body)
-        members = concerned(_fleet(books), terms)
-        query = "SELECT name, body FROM machines JOIN orders ON machine = name WHERE grp IS NULL"
-        others = database.execute(query).fetchall()
-        plan = plan_for(members, crew.timetable.since(since), terms)
-        append_plan(
-            database, at, plan, [n for n, o in others if is_open_to_booking(orjson.loads(o), terms)]
-        )
+        terms = Terms.of(crew, at, since, body)
+        plan = plan_for(concerned(_fleet(books)), crew.timetable.since(since), terms)
+        query = "SELECT name FROM machines JOIN orders ON machine = name WHERE grp IS NULL"
+        append_plan(database, at, plan, [name for (name,) in database.execute(query)])
+    books.booked = plan.inputs["orders"]
 
 
 def append_plan(database: Database, at: int, plan: Decision, others: Sequence[str] = ()) -> None:
@@ -51,14 +48,16 @@ def append_plan(database: Database, at: int, plan: Decision, others: Sequence[st
     )
 
 
-def _has_changed(database: Database, crew: Crew, last: chain.Record) -> bool:
-    body, inputs = last.parsed()
+def _has_changed(books: Books, crew: Crew, last: chain.Record) -> bool:
+    (body, inputs), database = last.parsed(), books.database
+    policies = {group.policy.id for group in books.fleet.groups}
     newest = database.value("SELECT max(seq) FROM records WHERE kind = 'order'") or 0
     stops = islice(crew.timetable.since(inputs["since"]), len(inputs["stops"]) + 1)
     now = [list(stop) for stop in stops]
     return (
         newest > last.seq + len(inputs["orders"])
-        or (crew.sizes, crew.late_risk) != (inputs["sizes"], inputs["late_risk"])
+        or any(policy not in policies for _, _, policy, _ in inputs["machines"])
+        or Terms.of(crew, 0, 0, None).settings != inputs["settings"]
         or (now if body["unbooked"] else now[: len(inputs["stops"])]) != inputs["stops"]
     )
 

@@ -107,8 +107,8 @@ def _plan(
         if end == calendar.start_of(at) or "order" in track.standing.orders:
             cohort = Cohort(track.group.policy, end, calendar.period)
             fleet[track.name] = (track, Member(track.name, cohort, track.standing))
-    terms = Terms(at, at, crew.sizes, crew.late_risk, last.plan.body if last else None)
-    members = concerned((member for _, member in fleet.values()), terms)
+    terms = Terms.of(crew, at, at, last.plan.body if last else None)
+    members = concerned((member for _, member in fleet.values()))
     plan = plan_for(members, crew.timetable.since(at), terms)
     keeper.plan(at, plan)
     for order in plan.inputs["orders"]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from structlog.typing import FilteringBoundLogger
 
@@ -213,6 +214,8 @@ class Agent:
                 self._closing = None
             elif decisions:
                 self._tell(decisions)
+            self._tell_orders(books.booked)
+            books.booked = []
 
     def _tell(self, decisions: list[Decision]) -> None:
         self.health.counts["decisions"] += len(decisions)
@@ -221,10 +224,13 @@ class Agent:
             fields = {key: body[key] for key in ("machine", "action", "period_end", "reason")}
             self.health.log.info("new advice", **fields)
         orders = [order for _, inputs in decisions for order in inputs.get("orders", ())]
+        self._tell_orders([order for order in orders if order["due"] or order["closed"]])
+        self.health.log.debug("decided", count=len(decisions), new_advice=len(news))
+
+    def _tell_orders(self, orders: list[dict[str, Any]]) -> None:
         for order in orders[:_NEWS_AT_ONCE]:
             fields = {key: order[key] for key in ("machine", "action", "state", "due")}
             self.health.log.info("work order", **fields)
-        self.health.log.debug("decided", count=len(decisions), new_advice=len(news))
 
     def _publish(self) -> None:
         database = self.books.database

@@ -27,7 +27,7 @@ def command(
     config: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="The agent's config, for its groups, periods and ranges."
+            metavar="FILE", help="The agent's config, for its groups, periods and planning."
         ),
     ] = None,
     db: Annotated[

@@ -49,14 +49,22 @@ def _decision_row(decision: Json) -> list[str]:
 
 
 def _plan_rows(plan: Json) -> list[list[str]]:
-    stops = [*plan["stops"], {"time": "none", "used": 0, "slots": 0, "jobs": plan["unbooked"]}]
+    stops = [*plan["stops"], {"time": "none has room", "jobs": plan["unbooked"]}]
     rows = [
         [
-            *(plan["made"], stop["time"], f"{stop['used']} of {stop['slots'] or 'any'}"),
+            *(
+                plan["made"],
+                stop["time"],
+                f"{stop['used']} of {stop['slots']}" if stop.get("slots") else "",
+            ),
             *(job["machine"], job["action"], f"{job['risk']:.0%}", _cell(job["late"])),
         ]
         for stop in stops
         for job in stop["jobs"]
+    ]
+    rows += [
+        [plan["made"], job["due"], "", job["machine"], job["action"], "", "not reported done"]
+        for job in plan["past_due"]
     ]
     return rows or [[plan["made"], "nothing to do", *[""] * 5]]
 

@@ -62,7 +62,8 @@ class Settings:
     def set_lead_time(self, actions: Mapping[str, dict[str, Any]], lives: Lives) -> None:
         """Write the lead time that was given into the tables of a model's actions."""
         if self.lead_time is not None:
-            length = self.lead(lives) * (lives.period if lives.timed else DAY)
+            period = self.base.period if self.base else lives.period if lives.timed else DAY
+            length = self.lead(lives) * period
             for table in (table for name, table in actions.items() if name != KEEP):
                 table.pop("lead_time", None)
                 table |= {"lead_time": format_duration(length)} if length else {}

@@ -48,8 +48,14 @@ def assign(jobs: Sequence[Sequence[Option]], slots: Sequence[int]) -> Assignment
     shares, least = program.solve(np.zeros_like(program.firm), np.zeros(len(program.firm)))
     loss = least
     if (program.firm & (shares > _WHOLE) & (shares < 1 - _WHOLE)).any():
-        settled = program.firm & (shares >= 1 - _WHOLE) & (program.firm.sum() > _SMALL)
-        shares, loss = program.solve(program.firm, settled.astype(np.float64))
+        whole = program.firm & (shares >= 1 - _WHOLE)
+        settled = whole.astype(np.float64)
+        try:
+            shares, loss = program.solve(program.firm, settled * bool(program.firm.sum() > _SMALL))
+        except OverbookedError:  # the search found nothing in time: the split jobs wait
+            loads = np.array([bool(option.load) for job in jobs for option in job])
+            allowed = ~(program.firm & loads) | whole
+            shares, loss = program.solve(np.zeros_like(whole), settled, allowed)
     chosen = [
         int(part.argmax())
         for part in np.split(shares + program.firm * (shares > 0.5), program.starts[1:])
@@ -67,7 +73,7 @@ class _Program:
         self.firm: Bools = np.array([option.firm for _, option in options])
         worth = np.array([option.worth for _, option in options])
         losses = np.maximum.reduceat(worth, self.starts).repeat(list(map(len, jobs))) - worth
-        self._unit = float(losses.max()) / 1e4 or 1.0
+        self._unit = float(np.median(losses[losses > 0]) if losses.any() else 0) / 100 or 1.0
         self._losses = losses / self._unit
         cells = [(len(slots) + number, column, 1.0) for column, (number, _) in enumerate(options)]
         cells += [
@@ -81,13 +87,13 @@ class _Program:
         ones = [1] * len(jobs)
         self._limits = LinearConstraint(matrix, [0] * len(slots) + ones, [*slots, *ones])
 
-    def solve(self, whole: Bools, least: Floats) -> tuple[Floats, float]:
+    def solve(self, whole: Bools, least: Floats, most: Bools | bool = True) -> tuple[Floats, float]:
         from scipy.optimize import Bounds, milp
 
         result = milp(
             self._losses,
             integrality=whole.astype(np.int64),
-            bounds=Bounds(least, 1),
+            bounds=Bounds(least, 1.0 * most),
             constraints=self._limits,
             options={"node_limit": _NODES, "presolve": bool(whole.any())},
         )

@@ -23,6 +23,7 @@ from policies.planning.worth import worth_of
 _SPARE_STOPS, _MOST_STOPS, _FURTHEST = 5, 24, 20_000
 """A job chooses among the stops that all orders would fill and a few more, up to the second. What
 fits in none of those takes the first free one, among so many."""
+_FIRM = 1000
 _CLEAR_GAIN, _SOONER = 0.1, 1e-4
 """In the job's cost: what moving a booked date must gain, and the least that waiting loses."""
 
@@ -44,13 +45,17 @@ class Cohort(NamedTuple):
 
 
 class Job(NamedTuple):
-    """An order of that `action`, opened then and perhaps `due`; or a machine that has none yet."""
+    """An order of that `action`, opened then and perhaps `due`; or a machine that has none yet.
+
+    A date that is `firm` is kept whatever moving it would gain, if its stop still has room for it.
+    """
 
     cohort: Cohort
     belief: Sequence[float] | Floats
     opened: int
     action: int | None = None
     due: int | None = None
+    firm: bool = False
 
 
 class Booking(NamedTuple):
@@ -247,8 +252,9 @@ class _Planner:
         for number, job, (stops, times), row in zip(
             numbers, jobs, offers, values.tolist(), strict=True
         ):
+            keeping = _FIRM * (cost + row[0] - row[-1]) if job.firm else _CLEAR_GAIN * cost
             options = [
-                Option(value + _CLEAR_GAIN * cost * (time == job.due), {stop: size}, True)
+                Option(value + keeping * (time == job.due), {stop: size}, True)
                 for stop, time, value in zip(stops, times, row, strict=False)
             ]
             later = Option(row[len(stops)], {}, True)

@@ -45,23 +45,30 @@ class When:
 
 @dataclass(frozen=True)
 class Timetable:
-    """`entries` have their slots. "Any time" is the start of each `period` from `origin`."""
+    """`entries` have their slots. "Any time" is the start of each `period` from `origin`.
+
+    Of entries that fall together the last counts. There is no stop on the `closed` days.
+    """
 
     entries: tuple[tuple[When, int], ...]
     zone: str
     period: int
     origin: int = 0
+    closed: frozenset[date] = frozenset()
 
     def since(self, start: int) -> Iterator[Stop]:
-        """In order. Entries that fall together are one stop, and a dated one has the last word."""
+        zone = ZoneInfo(self.zone)
 
-        def stops(when: When, slots: int) -> Iterator[tuple[int, bool, int]]:
-            times = when.since(start, ZoneInfo(self.zone), self.period, self.origin)
-            return ((each, when.day is not None, slots) for each in times)
+        def stops(place: int) -> Iterator[tuple[int, int]]:
+            times = self.entries[place][0].since(start, zone, self.period, self.origin)
+            return ((each, place) for each in times)
 
-        merged = heapq.merge(*(stops(*entry) for entry in self.entries))
+        merged = heapq.merge(*map(stops, range(len(self.entries))))
         for moment, together in groupby(merged, key=lambda stop: stop[0]):
-            if slots := max(together)[2]:
+            shut = (
+                self.closed and datetime.fromtimestamp(moment // SECOND, zone).date() in self.closed
+            )
+            if (slots := self.entries[max(together)[1]][1]) and not shut:
                 yield Stop(moment, slots)
 
 
@@ -101,8 +108,12 @@ def _weekday(name: str) -> int:
 
 @dataclass(frozen=True)
 class Crew:
-    """`sizes` has the slots that an action takes, if not 1. Work is late past the `late_risk`."""
+    """`sizes` has the slots that an action takes, if not 1. Work is late past the `late_risk`,
+    and a date within `firm` of now is kept.
+    """
 
     timetable: Timetable
     sizes: Mapping[str, int]
     late_risk: float
+    firm: int = 0
+    currency: str = ""

@@ -10,6 +10,7 @@ export function showPlan(plan) {
   const titled = (title) => (job) => ({ ...job, title });
   const room = (stop) => (stop.slots ? ` (${stop.used} of ${stop.slots} slots)` : "");
   const jobs = [
+    ...plan.past_due.map((job) => ({ ...job, title: `Due ${moment(job.due)}, not reported done`, late: true })),
     ...plan.unbooked.map(titled("No stop has room")),
     ...plan.stops.flatMap((stop) => stop.jobs.map(titled(moment(stop.time) + room(stop)))),
   ];
@@ -24,7 +25,7 @@ export function showPlan(plan) {
     cell("", job.title === jobs[index - 1]?.title ? "" : job.title),
     cell("", element("a", { href: `#machine=${encodeURIComponent(job.machine)}` }, job.machine)),
     cell("", badge(job.action)),
-    cell(job.late ? "number bad" : "number", percent(job.risk)),
+    cell(job.late ? "number bad" : "number", job.due ? "–" : percent(job.risk)),
     worth(job.extra_slot_worth),
     worth(job.unplanned_stop_worth),
   )));

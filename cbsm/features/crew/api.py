@@ -11,7 +11,7 @@ import numpy as np
 
 from agent.config import Config, read_config
 from agent.core.crew import crew_of
-from cbsm.features.crew.bound import Bound, relaxed_bound
+from cbsm.features.crew.bound import Bound, relaxed_bound, worth_of_states
 from cbsm.features.fit.sources import FilePath
 from cbsm.features.simulate.api import CONFIDENCE
 from plant.arrays import Floats
@@ -177,8 +177,8 @@ def _weight(trial: Trial) -> float:
 
 
 def _worth_left(policy: Policy) -> Floats:
-    known: Floats = policy.solution.stages[-1].vectors.max(axis=0)
-    return known - known @ policy.pomdp.start
+    worth = worth_of_states(policy.model, policy.solution.stages[-1].vectors)
+    return worth - worth @ policy.pomdp.start
 
 
 def _measured(

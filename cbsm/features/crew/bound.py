@@ -40,9 +40,7 @@ def relaxed_bound(model: Model, sizes: Ints, slots: Floats) -> Bound:
         policy = solve(pomdp, time_limit=_SECONDS if model.instruments.window > 1 else None)
         vectors, most = policy.solution.stages[-1].vectors, policy.solution.provenance.upper_bound
         assert most is not None
-        left = vectors[(vectors @ pomdp.start).argmax()].copy()
-        if model.failure is not None:  # it is seen, so the best vector for it can be followed
-            left[model.failure] = vectors[:, model.failure].max()
+        left = worth_of_states(model, vectors)
         at_start = float(left @ pomdp.start)
         bounds.append(Bound(most - after * at_start + price * room, price, left - at_start))
         trial = Trial(pomdp, 200, min(len(slots), 1000))
@@ -56,3 +54,11 @@ def relaxed_bound(model: Model, sizes: Ints, slots: Floats) -> Bound:
         dearest = float(np.abs(model.rewards.maintenance).max()) or 1.0
         price = max(3 * low, dearest / 2) if high is None else (low + high) / 2
     return min(bounds, key=lambda bound: bound.discounted)
+
+
+def worth_of_states(model: Model, vectors: Floats) -> Floats:
+    """(S,) what a machine can earn from each state, even if nobody knows which it is in."""
+    worth: Floats = vectors[(vectors @ model.initial_belief).argmax()].copy()
+    if model.failure is not None:  # that one is seen, so the best vector for it can be followed
+        worth[model.failure] = vectors[:, model.failure].max()
+    return worth

@@ -23,11 +23,13 @@ def parts_of(result: CrewSimulation | CrewSweep) -> list[Part]:
         run, names = result.runs[0], [f"{value:g}" for value in result.values]
         rows = [result.samples(index) for index in range(len(names))]
         title, gain = ", ".join(result.parameters), f"Gain on {names[0]}"
-        fleet = run.trial.machines * per_year(run.site.model, float(rows[-1]["gain"].mean()))
+        whole = run.trial.machines * per_year(run.site.model, 1) * rows[-1]["gain"]
+        mean, top = _mean_and_top(whole)
         closing = (
-            f"For the whole fleet, going from {names[0]} to {names[-1]} is worth about "
-            f"{format_money(fleet, run.site.model.file.currency)} a year."
-        )
+            f"For the whole fleet, going from {names[0]} to {names[-1]} is worth "
+            f"{format_money(mean, run.site.model.file.currency)} "
+            f"(± {format_money(top - mean)}) a year."
+        ) + " That could be luck; more --fleets narrow it." * (abs(mean) <= top - mean)
         return [_setting(run), *_grids(run, title, names, rows, gain), closing]
     names = [LABELS[name] for name in result.samples]
     rows = [each | {"gain": -result.behind(name)} for name, each in result.samples.items()]
@@ -63,7 +65,7 @@ def verdict(run: CrewSimulation) -> str:
     for name in (name for name in run.samples if name != PLAN):
         (low, high), rival = estimate(run.behind(name))["interval"], LABELS[name].lower()
         if low <= 0 <= high:
-            sentences.append(f"This run cannot tell the plan from {rival}.")
+            sentences.append(f"This run cannot tell the plan from {rival}; more --fleets may.")
         else:
             more = "more" if low > 0 else "less"
             sentences.append(
@@ -92,7 +94,8 @@ def _setting(run: CrewSimulation) -> str:
         f"{run.fleets} fleets of {trial.machines:,}, each with its own crew, for "
         f"{rough_duration(trial.periods * model.period)}, seed {trial.seed}; "
         f"{trial.scenario.describe()}. Figures are for one machine and a year, with "
-        f"{CONFIDENCE:.0%} confidence intervals."
+        f"{CONFIDENCE:.0%} confidence intervals. Profit is discounted, and counts the state in "
+        "which the machines are left."
     )
 
 

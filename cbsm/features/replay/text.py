@@ -53,7 +53,7 @@ def standing_grid(stories: Mapping[str, Story]) -> Grid:
         advice = story.recommendation
         alerts = ", ".join(a["kind"] for a in story.alerts.values() if not a["cleared"])
         due = [
-            f"{o['action']} by {(o['due'] or 'no date')[:10]}"
+            f"{o['action']} by {o['due'][:10]}" if o["due"] else f"{o['action']}, in no stop"
             for o in story.orders.values()
             if not o["closed"]
         ]

@@ -12,6 +12,8 @@ import cbsm
 from agent.ledger.transfer import adopt, release
 from agent.storage.database import writing
 from plant.formats.times import DAY, format_time, parse_time
+from plant.modelfile import with_lead_times
+from policies.alpha import Policy
 from tests.agent.audit.test_verify import tampered
 from tests.support.agents import Desk, day, from_datasheet, logged, pump, verdict
 
@@ -79,6 +81,48 @@ def test_with_no_stop_left_an_order_has_no_date_until_one_is_added(db):
     with desk_for(db, "[planning]\nstops = ['2026-03-12', '2026-05-01']", now=14) as desk:
         desk.close(14)
     assert latest(db)["a"]["due"] == "2026-05-01T00:00:00Z"
+    assert verdict(db).ok
+
+
+def test_a_missed_job_keeps_its_date_and_stays_in_sight(db):
+    with desk_for(db) as desk:
+        play(desk, 0, 28, {"a": 5})
+    order, plan = latest(db)["a"], logged(db, "plans")[-1]
+    assert (order["state"], order["due"]) == ("overdue", format_time(day(25.25)))
+    assert [(job["order"], job["due"]) for job in plan["past_due"]] == [(order["id"], order["due"])]
+    assert (plan["currency"], len(plan["stops"])) == ("EUR", 4)
+    assert verdict(db).ok
+
+
+@pytest.mark.parametrize(("stop", "close"), [("Sat 00:00", 25), ("Sat 06:00", 25.4)])
+def test_a_stop_that_has_begun_is_left_alone_by_a_smaller_crew_and_by_worse_readings(
+    db, stop, close
+):
+    config = f"[planning]\nstops = '{stop}'\njobs_per_stop = "
+    machines = {"a": 4.0, "b": 4.0}
+    with desk_for(db, config + "2") as desk:
+        play(desk, 0, 24, machines)
+    before = latest(db)
+    assert {(order["action"], order["due"][:10]) for order in before.values()} == {
+        ("overhaul", "2026-04-04")
+    }
+    with desk_for(db, config + "1", now=24.4) as desk:
+        desk.read(24.5, "a", vibration=30, speed=3000)
+        assert "replace" in [decision["action"] for decision in desk.close(close)]
+    assert [order["due"] for order in latest(db).values()] == [o["due"] for o in before.values()]
+    assert latest(db)["a"]["action"] == ("overhaul" if close == 25 else "replace")
+    assert verdict(db).ok
+
+
+def test_a_policy_with_a_longer_lead_time_moves_the_dates_at_the_start(db):
+    with desk_for(db) as desk:
+        play(desk, 0, 14, {"a": 5})
+    slower = Policy(with_lead_times(from_datasheet().model, 20 * DAY), from_datasheet().solution)
+    with desk_for(db, now=14, policies={None: slower}) as desk:
+        desk.close(14)
+    order = latest(db)["a"]
+    assert parse_time(order["due"]) >= parse_time(order["opened"]) + 20 * DAY
+    assert order["booking"]["moved_from"] == format_time(day(25.25))
     assert verdict(db).ok
 
 
@@ -183,6 +227,7 @@ def test_no_stop_is_overbooked_and_no_order_due_before_its_lead_time(db, seed):
         due, before = parse_time(order["due"] or order["closed"]), standing.get(order["id"])
         if before and before["due"] <= order["changed"]:
             assert order["due"] == before["due"]  # a date that has come does not move
+            assert order["action"] == before["action"] or before["due"] < order["changed"]
         elif not order["closed"]:
             lead = 0 if order["machine"].startswith("fan") else 10 * DAY
             assert due >= max(parse_time(order["opened"]) + lead, parse_time(order["changed"]))

@@ -8,6 +8,7 @@ import pytest
 import cbsm
 from plant.formats.times import DAY
 from plant.modelfile import parse_model
+from policies.planning import assignment
 from policies.planning.assignment import Option, assign
 from policies.planning.plan import Cohort, Job, make_plan
 from policies.planning.stops import Stop
@@ -49,6 +50,19 @@ def test_the_assignment_is_the_best_of_all_that_fit(seed):
     assert worth(chosen) == pytest.approx(max(map(worth, product(*jobs))), rel=1e-3)
 
 
+def test_if_the_search_gives_up_the_jobs_that_were_split_wait(monkeypatch):
+    solve = assignment._Program.solve
+
+    def without_search(program, whole, *bounds):
+        if whole.any():
+            raise assignment.OverbookedError
+        return solve(program, whole, *bounds)
+
+    monkeypatch.setattr(assignment._Program, "solve", without_search)
+    jobs = [[Option(worth, {0: 2}, True), Option(0, {}, True)] for worth in (5, 9, 7)]
+    assert assign(jobs, [3]) == ([1, 0, 1], pytest.approx(12), pytest.approx(8.5))
+
+
 def test_the_job_that_loses_most_by_waiting_goes_first_and_none_before_its_lead_time():
     assert days([order(1), order(5), order(3)], weekly(1, first=3)) == [24, 10, 17]
 
@@ -63,6 +77,7 @@ def test_a_booked_date_moves_only_for_a_clear_gain():
     assert days([order(3), alike], weekly(1)) == [17, 10]
     assert days([order(3, due=10), alike], weekly(1)) == [10, 17]
     assert days([order(1, due=10), order(5)], weekly(1)) == [17, 10]
+    assert days([order(1, due=10)._replace(firm=True), order(5)], weekly(1)) == [10, 17]
 
 
 def test_a_long_backlog_gets_dates_and_keeps_them():

@@ -43,6 +43,14 @@ def test_a_dated_stop_adds_to_the_weekly_ones_enlarges_one_or_cancels_it():
     assert found == ["01-03T06:00/2", "01-17T06:00/9", "01-20T00:00/2", "01-24T06:00/2"]
 
 
+def test_a_stops_own_room_overrules_a_wider_entry_and_a_date_alone_closes_the_day():
+    own = (
+        "{at = 'Sat 06:00', jobs = 0}, {at = 'Sun 06:00', jobs = 1}, {at = '2026-01-05', jobs = 0}"
+    )
+    found = stops(f"jobs_per_stop = 3\nstops = [{own}, 'daily 06:00']", "2026-01-02", 3)
+    assert found == ["01-02T06:00/3", "01-04T06:00/1", "01-06T06:00/3"]
+
+
 @pytest.mark.parametrize(
     ("text", "fault"),
     [
@@ -52,6 +60,8 @@ def test_a_dated_stop_adds_to_the_weekly_ones_enlarges_one_or_cancels_it():
         ("stops = ['2026-02-30']", "is no stop"),
         ("stops = []", "planning.stops"),
         ("stops = [{at = 'any', jobs = 0}]", "none has room"),
+        ("stops = ['Sat 06:00', {at = 'Fri-Sun 06:00', jobs = 0}]", "none has room"),
+        ("stops = ['Sat 06:00', {at = '2026-03-14 07:00', jobs = 0}]", "no stop to cancel"),
         ("jobs_per_stop = 0", "planning.jobs_per_stop"),
         ("jobs_per_stop = 2\nslots.replace = 3", "no stop has over 2"),
         ("slots.replce = 1", "did you mean 'replace'"),
