@@ -77,10 +77,11 @@ def four_actions(scratch):
 
 
 def backtests(folder):
-    runs = (TURBOFANS, 5), (BEARINGS, 17), (BEARINGS_BY_CLOCK, 17), (BEARINGS, 5)
+    ordered = [*TURBOFANS, "--lead-time", "10"]
+    runs = (TURBOFANS, 5), (ordered, 5), (BEARINGS, 17), (BEARINGS_BY_CLOCK, 17), (BEARINGS, 5)
     for arguments, folds in runs:
         seconds, result = run(folder, "backtest", *arguments, "--folds", folds)
-        print(f"{' '.join(arguments[:5])}, {folds} folds, {seconds:.0f} s: {result['verdict']}")
+        print(f"{' '.join(arguments)}, {folds} folds, {seconds:.0f} s: {result['verdict']}")
         for name, score in result["policies"].items():
             low, high = score["excess_interval"]
             excess = f"{score['excess_percent']:.1f}% ({low:.1f} to {high:.1f})"
