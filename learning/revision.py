@@ -21,10 +21,10 @@ from plant.datasheet.schema import Datasheet
 from plant.datasheet.wear import FIRST_STAGE, HEALTHY, UPSET, Wear
 from plant.errors import InputError
 from plant.formats.times import DAY, HOUR, MINUTE, SECOND, format_duration, parse_duration
-from plant.healthy import Healthy, Level
 from plant.model import FAILURE, KEEP, NORMAL, REPLACE, Model
 from plant.modelfile import parse_model
 from plant.monitors import Memory, own_note
+from plant.ownlevel import Healthy, Level
 
 _LIVES, _DEFECTS, _SUDDEN, _UPSETS, _MACHINES = 2, 3, 20, 10, 5
 """What the datasheet counts for: lives behind its mtbf, failures behind its P-F interval and its

@@ -17,9 +17,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from plant.arrays import Bools, Floats, Ints
-from plant.healthy import LIGHT_WORK, OVERHAULED, REPLACED
 from plant.model import KEEP, OVERHAUL, REPLACE, Model
 from plant.monitors import SILENT, Measurement, Memory, after_work
+from plant.ownlevel import LIGHT_WORK, OVERHAULED, REPLACED
 
 UNSEEN = -1
 """Stands for a state that nobody reported."""

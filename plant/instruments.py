@@ -10,9 +10,9 @@ from plant.arrays import Floats, frozen
 from plant.derived import Derivation, fleet_prior
 from plant.errors import index_of
 from plant.formats.times import parse_duration, parse_period
-from plant.healthy import Healthy
 from plant.limits import extreme_limit, far_beyond, stated_limits
 from plant.monitors import Factor, Instruments, Monitor, Sensor
+from plant.ownlevel import Healthy
 from plant.schema.model import ModelFile
 from plant.schema.monitors import MonitorSection, SensorSection
 from plant.usual import both_limits, usual_figures

@@ -10,8 +10,8 @@ from plant.arrays import Floats, Ints, frozen
 from plant.errors import index_of
 from plant.formats.times import parse_duration, parse_period
 from plant.instruments import instruments_of
+from plant.leadtime import Ordering
 from plant.monitors import Instruments
-from plant.ordering import Ordering
 from plant.pomdp import Pomdp
 from plant.rewards import RewardParts, reward_parts
 from plant.schema.model import STANDARD_ACTIONS, ModelFile

@@ -12,8 +12,8 @@ import numpy as np
 from plant import windows
 from plant.arrays import Floats, Ints
 from plant.derived import ABNORMAL, ACCEPTED, Derivation
-from plant.healthy import REPLACED, Healthy
 from plant.limits import TRIP, Limit
+from plant.ownlevel import REPLACED, Healthy
 
 SILENT = -1
 """The level of a monitor that said nothing."""

@@ -87,7 +87,8 @@ def _discount(model: Model) -> Iterator[str]:
 def _wear(model: Model) -> Iterator[str]:
     order = np.arange(len(model.states))
     keep = model.actions[model.keep].transition
-    if np.tril(keep, -1).sum() > np.triu(keep, 1).sum() and mean_life(model) == math.inf:
+    fails = model.failure is not None and mean_life(model) < math.inf  # though upsets may pass
+    if np.tril(keep, -1).sum() > np.triu(keep, 1).sum() and not fails:
         yield (
             "actions.keep.transition: the machine mends itself more than it wears; list the "
             "states from best to worst, with a row for the state now and a column for the next"

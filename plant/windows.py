@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from plant.derived import ABNORMAL, ACCEPTED
-from plant.healthy import LIGHT_WORK, Healthy, Level
+from plant.ownlevel import LIGHT_WORK, Healthy, Level
 
 OWN = "/own"
 """The key of this note in a machine's memory. No monitor's name can hold a slash."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from plant.arrays import Bools, Floats, Ints
 from plant.belief import UNSEEN
+from plant.leadtime import sum_of_powers
 from plant.model import Model
 from plant.monitors import SILENT, Monitor
-from plant.ordering import sum_of_powers
 from policies.rules import Record, waiting_for_work
 
 Setting = tuple[int, ...]
@@ -172,7 +172,7 @@ def _climb(
 
 
 def _evaluator(
-    model: Model, discount: float, mend: int, standing: int
+    model: Model, discount: float, mend: int, standing: int = 0
 ) -> Callable[[Alarms], float]:
     """A Markov chain on the state and a mode: nothing was read, or else the earlier call."""
     pomdp, size, keep = model.pomdp, len(model.states), model.keep

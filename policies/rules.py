@@ -8,8 +8,8 @@ import numpy as np
 
 from plant.arrays import Floats, Ints
 from plant.belief import condition, update
+from plant.leadtime import sum_of_powers
 from plant.model import Model, padded, pomdp_of
-from plant.ordering import sum_of_powers
 from plant.pomdp import Pomdp
 from policies.alpha import TIE, Policy, best_actions
 from policies.cells import CellAdvice

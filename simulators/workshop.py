@@ -14,7 +14,7 @@ import numpy as np
 from plant.arrays import Floats, Ints
 from plant.model import Model
 from policies.alpha import Policy
-from policies.planning.plan import Cohort, Diary, Job, make_plan
+from policies.planning.planner import Cohort, Diary, Job, make_plan
 from policies.planning.stops import Crew, Stop
 from policies.planning.worth import worth_of
 from policies.rules import CALM_TO_WITHDRAW, Rule

@@ -13,7 +13,7 @@ from typing import Any
 import orjson
 
 from agent.audit.first_rules import as_it_decided
-from agent.audit.plans import check_plan
+from agent.audit.planning import check_plan
 from agent.audit.recompute import MismatchError, differences, rebuild
 from agent.core.alerts import Watch
 from agent.core.cases import Case

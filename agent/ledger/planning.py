@@ -7,12 +7,12 @@ import orjson
 
 from agent.core.decisions import Decision
 from agent.core.orders import as_booked
-from agent.core.plans import Member, Terms, concerned, plan_for
+from agent.core.planning import Member, Terms, concerned, plan_for
 from agent.ledger.books import Books
 from agent.storage import chain
 from agent.storage.database import Database
 from plant.formats.times import MINUTE
-from policies.planning.plan import Cohort
+from policies.planning.planner import Cohort
 from policies.planning.stops import Crew
 
 _JUST_NOW = 10 * MINUTE

@@ -12,11 +12,11 @@ from agent.core.decisions import Decision, decide, findings_of, standing_after
 from agent.core.evidence import summarise
 from agent.core.fleet import Group
 from agent.core.orders import as_booked
-from agent.core.plans import Member, Terms, concerned, plan_for
+from agent.core.planning import Member, Terms, concerned, plan_for
 from agent.core.raw import Raw
 from agent.core.work import unreported, work_of
 from agent.replay.track import Track
-from policies.planning.plan import Cohort
+from policies.planning.planner import Cohort
 from policies.planning.stops import Crew
 
 _AT_ONCE = 1000

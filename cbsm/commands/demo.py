@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cbsm.console.connection import ConfigPath, load_config
+from cbsm.console.interrupts import stop_on_signal
 from cbsm.console.options import Seed
-from cbsm.console.stopping import stop_on_signal
 from cbsm.display.terminal import out, say
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
-from cbsm.console.stopping import stop_on_signal
+from cbsm.console.interrupts import stop_on_signal
 from cbsm.display.terminal import print_json, printable, remark, say
 from plant.formats.times import SECOND, duration
 

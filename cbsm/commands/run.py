@@ -9,8 +9,8 @@ import typer
 
 from agent.runtime.logs import LogFormat, LogLevel, make_log
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
+from cbsm.console.interrupts import stop_on_signal
 from cbsm.console.options import PeriodText, PolicyPath
-from cbsm.console.stopping import stop_on_signal
 
 
 def command(

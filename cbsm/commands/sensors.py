@@ -11,8 +11,8 @@ from agent.mqtt.link import Link
 from agent.mqtt.topics import check_level
 from cbsm.console import scenarioflags as plant
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
+from cbsm.console.interrupts import stop_on_signal
 from cbsm.console.options import AsJson, ModelPath, PeriodText, Seed
-from cbsm.console.stopping import stop_on_signal
 from cbsm.console.tableflags import Feeds, TableFlags, flag, with_flags
 from cbsm.display.terminal import print_json, remark, say
 from cbsm.features.sensors.api import Sent, machine_names, run_machines, run_replay

@@ -142,7 +142,10 @@ class Datasheet(Section):
             yield from below("monitors", name_faults(monitors, forbidden=NOT_IN_TOPICS))
             for name, keys in monitors.items():
                 if str(folded(keys).get("load")).strip().casefold() == name.strip().casefold():
-                    yield ("monitors", name, "load"), "is the sensor itself; name another one"
+                    yield (
+                        ("monitors", name, "load"),
+                        "a sensor cannot be its own load; name another",
+                    )
 
     @model_validator(mode="after")
     def _periods_are_short_enough(self) -> Self:

@@ -39,8 +39,10 @@ def step(belief, model=None, **period):
 def test_a_failure_is_charged_as_it_comes_and_a_failed_machine_makes_nothing():
     parts = failing().rewards
     assert parts.units[0].tolist() == [10, 10, 0]
-    assert parts.failure == pytest.approx(np.array([[4.5, 27, 97], [0, 0, 0], [0, 0, 0]]))
-    assert parts.profit[0] == pytest.approx([5.5, -17, -97])
+    assert parts.failure == pytest.approx(np.array([[4.5, 27, 0], [0, 0, 0], [0, 0, 0]]))
+    # The accounts charge it once. Only the solver counts leaving it failed as another failure.
+    assert parts.profit[0] == pytest.approx([5.5, -17, 0])
+    assert failing().pomdp.reward[0] == pytest.approx([5.5, -17, -97])
 
 
 def test_only_the_failed_state_gives_the_extra_observation():

@@ -81,6 +81,8 @@ def _this_period(policy: Policy, belief: Floats) -> dict[str, dict[str, float]]:
     if isinstance(policy.source, Model):
         rewards = policy.source.rewards
         parts |= {"revenue": rewards.revenue, **rewards.costs}
+        if "failure" in parts:
+            parts["failure"] = rewards.failure + rewards.neglect
         parts |= {"ghg_tons": rewards.ghg, "waste_tons": rewards.waste}
     return {
         action: {name: float(table[index] @ belief) for name, table in parts.items()}

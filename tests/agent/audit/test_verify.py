@@ -43,7 +43,7 @@ def test_deleting_any_record_or_editing_any_of_its_columns_is_named(log):
     edits = ["kind = 'x'", "machine = 'z'", "time = time + 1", "previous = 99", "hash = 'x'"]
     edits += ["publish = 1 - publish", "body = body || ' '", "inputs = '{}'", "seq = 99"]
     count = verdict(log).records
-    assert count == 11
+    assert count == 14
     for seq in range(1, count + 1):
         for change in ["DELETE FROM records", *(f"UPDATE records SET {edit}" for edit in edits)]:
             found = verdict(tampered(log, f"{change} WHERE seq = ?", seq))
@@ -85,9 +85,9 @@ def test_a_change_to_what_the_decisions_rest_on_fails(log, statement):
     ],
 )
 def test_a_forgery_with_a_mended_chain_is_caught_by_recomputing(log, column, path, value, problem):
-    statement = f"UPDATE records SET {column} = json_set({column}, ?, ?) WHERE seq = 5"
+    statement = f"UPDATE records SET {column} = json_set({column}, ?, ?) WHERE seq = 6"
     found = verdict(tampered(log, statement, path, value, rehash=True))
-    assert (found.ok, found.record) == (False, 5)
+    assert (found.ok, found.record) == (False, 6)
     assert problem in found.problem
 
 

@@ -119,7 +119,8 @@ def test_a_week_of_two_sensors_at_1_hz_is_counted_whole_and_its_copies_thinned(d
         "vibration": {"value": pytest.approx(v.mean(), rel=1e-12), "level": 1, "count": week},
     }
     assert decision["flags"] == []
-    assert 240_000 < len(logged(db, "readings")) <= 250_000
+    # The hot days lie close to the alarm limits, so their values stay.
+    assert len(logged(db, "readings")) == pytest.approx(2 * hot.sum(), abs=2 * 4096)
     assert verdict(db).ok
 
 

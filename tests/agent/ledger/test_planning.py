@@ -162,11 +162,11 @@ def test_verify_makes_the_plan_again(db, change, fault):
 
 
 def test_verify_refuses_a_plan_that_fits_but_is_clearly_worse(db, monkeypatch):
-    from policies.planning import assignment, plan
+    from policies.planning import assignment, planner
 
     with monkeypatch.context() as patch, desk_for(db) as desk:
         patch.setattr(
-            plan, "assign", lambda jobs, _: assignment.Assignment([len(j) - 1 for j in jobs])
+            planner, "assign", lambda jobs, _: assignment.Assignment([len(j) - 1 for j in jobs])
         )
         play(desk, 0, 14)
     assert "another plan would clearly have lost less" in verdict(db).problem

@@ -29,7 +29,7 @@ def test_a_new_machine_has_the_stated_mean_life_at_any_period(period, more):
     life = (mean_life(model) - 0.5) * model.period
     assert life == pytest.approx(parse_duration(reliability["mtbf"]), rel=1e-3)
     assert model.discount ** (YEAR / model.period) == pytest.approx(1 / 1.08)
-    assert warnings_for(model) == []
+    assert [text.split(":")[0] for text in warnings_for(model)] == ["period"] * (period == "7d")
 
 
 @pytest.mark.parametrize("spread", [0.2, 0.35, 0.5])

@@ -10,7 +10,7 @@ from plant.formats.times import DAY
 from plant.modelfile import parse_model
 from policies.planning import assignment
 from policies.planning.assignment import Option, assign
-from policies.planning.plan import Cohort, Job, make_plan
+from policies.planning.planner import Cohort, Job, make_plan
 from policies.planning.stops import Stop
 from tests.support.agents import from_datasheet
 

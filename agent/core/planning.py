@@ -14,7 +14,7 @@ from agent.core.decisions import Decision, decision_id
 from agent.core.orders import new_order
 from plant.formats.times import format_time, parse_time
 from policies.advice import format_money
-from policies.planning.plan import Booking, Cohort, Job, make_plan
+from policies.planning.planner import Booking, Cohort, Job, make_plan
 from policies.planning.stops import UNLIMITED, Crew, Stop
 from policies.planning.worth import worth_of
 

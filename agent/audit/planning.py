@@ -9,12 +9,12 @@ import orjson
 from agent.audit.recompute import MismatchError
 from agent.core.decisions import standing_after
 from agent.core.orders import as_booked
-from agent.core.plans import Member, Terms, plan_for
+from agent.core.planning import Member, Terms, plan_for
 from agent.storage import chain
 from agent.storage.database import Database
 from policies.alpha import Policy
 from policies.planning.assignment import OverbookedError
-from policies.planning.plan import Cohort
+from policies.planning.planner import Cohort
 from policies.planning.stops import Stop
 
 _TOLERANCE = 1e-5
