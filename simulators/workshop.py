@@ -6,7 +6,7 @@ booked into, unless the advice has been to keep running for so long that it is w
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice, takewhile
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,13 +78,19 @@ def first_come(orders: Orders, period: int, _: Any) -> None:
     if not (waiting := orders.waiting(now)):
         return
     diary, used = Diary(orders.free_stops(period, now)), dict[int, int]()
-    for n in waiting:
-        action = int(orders.action[n])
-        fitting = diary.fitting(orders.opened[n] + model.actions[action].lead_time, sizes[action])
-        free = (k for k in fitting if used.get(k, 0) + sizes[action] <= diary.stops[k].slots)
+    leads, full_until = [action.lead_time for action in model.actions], now
+    columns = (column[waiting].tolist() for column in (orders.action, orders.opened))
+    for n, action, opened in zip(waiting, *columns, strict=True):
+        ready, size = opened + leads[action], sizes[action]
+        behind = ready <= full_until  # a backlog is passed over at once
         orders.due[n] = _NO_DATE
-        for stop in islice(free, 1):
-            orders.due[n], used[stop] = diary.stops[stop].time, used.get(stop, 0) + sizes[action]
+        for stop in diary.fitting(max(ready, full_until), 1):
+            time, slots = diary.stops[stop]
+            if used.get(stop, 0) + size <= slots:
+                orders.due[n], used[stop] = time, used.get(stop, 0) + size
+                break
+            if behind := behind and used.get(stop, 0) == slots:
+                full_until = time + 1
 
 
 def by_plan(policy: Policy) -> Booker:

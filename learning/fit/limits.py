@@ -17,7 +17,7 @@ from plant.limits import IN_A_ROW
 from plant.model import Model
 from plant.monitors import Sensor
 
-_EARLY, _IN_TIME = 0.5, 0.9
+_EARLY, _IN_TIME, _AT_THE_END = 0.5, 0.9, 0.98
 _MARGIN = 0.1
 """Of the way from the usual reading to the trip."""
 _KEYS = {"alarm", "trip", "falls", "dead_band", "in_a_row"}
@@ -45,7 +45,7 @@ def learnt_limits(
     lives: Sequence[Life], column: int, sensor: Sensor, sign: int
 ) -> dict[str, float]:
     """No limits for a sensor that says too little."""
-    usual, early, in_time, final = [], [], [], []
+    usual, early, in_time, late, final = [], [], [], [], []
     for life in lives:
         when, values = _sustained(life, column, sensor, sign)
         sound = values[when < _EARLY * min([len(life), *life.done])]
@@ -53,6 +53,8 @@ def learnt_limits(
             usual.append(np.median(sound))
             early.append(sound.max())
             in_time.append(values[when < (_IN_TIME if life.failed else 1) * len(life)].max())
+            until = min(_AT_THE_END * len(life), len(life) - 1) if life.failed else len(life)
+            late.append(values[when < until].max())
             final += [values.max()] * life.failed
     if not usual:
         return {}
@@ -60,7 +62,8 @@ def learnt_limits(
     if (margin := _MARGIN * float(worst - np.median(usual))) <= 0:
         return {}
     alarm = float(max(early)) + margin / 2
-    trip = max(worst, max(in_time) + margin, alarm + margin)
+    # A trip overrules the policy, so noise on the way to failure must not reach it first.
+    trip = max(worst, max(late) + margin, alarm + margin)
     digits = 1 - math.floor(math.log10(margin))
     return {"alarm": round(sign * alarm, digits), "trip": round(sign * float(trip), digits)}
 

@@ -8,9 +8,9 @@ import numpy as np
 from plant.arrays import Bools, Floats
 
 _WHOLE = 1e-6
-_SMALL, _NODES = 200, 200
-"""With more whole options than the first, only the jobs that the linear program splits are
-searched. The second bounds that search, and not a time, so that a slow computer plans the same."""
+_FEW, _MANY = 30, 300
+"""Up to the first number of options, all firm, every choice is searched. Past the second, a job
+that the linear program does not split stays where that put it."""
 
 
 class Option(NamedTuple):
@@ -45,17 +45,21 @@ def assign(jobs: Sequence[Sequence[Option]], slots: Sequence[int]) -> Assignment
     if min(room, default=0) >= 0:
         return Assignment(bests)
     program = _Program(jobs, slots)
-    shares, least = program.solve(np.zeros_like(program.firm), np.zeros(len(program.firm)))
+    low, high = np.zeros(len(program.firm)), np.ones(len(program.firm))
+    shares, least = program.solve(low, high)
     loss = least
-    if (program.firm & (shares > _WHOLE) & (shares < 1 - _WHOLE)).any():
-        whole = program.firm & (shares >= 1 - _WHOLE)
-        settled = whole.astype(np.float64)
+    if len(shares) <= _FEW and program.firm.all() and program.split(shares).any():
+        shares, loss = program.solve(low, high, whole=True)
+    if program.firm.sum() > _MANY:
+        low[program.firm & (shares >= 1 - _WHOLE)] = 1
+    # The likeliest of the split options is taken whole if it fits, and else ruled out.
+    while (split := program.split(shares)).any():
+        low[option := (shares * split).argmax()] = 1
         try:
-            shares, loss = program.solve(program.firm, settled * bool(program.firm.sum() > _SMALL))
-        except OverbookedError:  # the search found nothing in time: the split jobs wait
-            loads = np.array([bool(option.load) for job in jobs for option in job])
-            allowed = ~(program.firm & loads) | whole
-            shares, loss = program.solve(np.zeros_like(whole), settled, allowed)
+            shares, loss = program.solve(low, high)
+        except OverbookedError:
+            low[option] = high[option] = 0
+            shares, loss = program.solve(low, high)
     chosen = [
         int(part.argmax())
         for part in np.split(shares + program.firm * (shares > 0.5), program.starts[1:])
@@ -87,15 +91,19 @@ class _Program:
         ones = [1] * len(jobs)
         self._limits = LinearConstraint(matrix, [0] * len(slots) + ones, [*slots, *ones])
 
-    def solve(self, whole: Bools, least: Floats, most: Bools | bool = True) -> tuple[Floats, float]:
+    def split(self, shares: Floats) -> Bools:
+        return self.firm & (shares > _WHOLE) & (shares < 1 - _WHOLE)
+
+    def solve(self, low: Floats, high: Floats, whole: bool = False) -> tuple[Floats, float]:
+        """Each option's share, between those bounds, and the loss."""
         from scipy.optimize import Bounds, milp
 
         result = milp(
             self._losses,
-            integrality=whole.astype(np.int64),
-            bounds=Bounds(least, 1.0 * most),
+            integrality=np.full(len(low), int(whole)),
+            bounds=Bounds(low, high),
             constraints=self._limits,
-            options={"node_limit": _NODES, "presolve": bool(whole.any())},
+            options={"presolve": bool(low.sum() > _FEW)},
         )
         if result.x is None:
             raise OverbookedError

@@ -8,7 +8,6 @@ import pytest
 import cbsm
 from plant.formats.times import DAY
 from plant.modelfile import parse_model
-from policies.planning import assignment
 from policies.planning.assignment import Option, assign
 from policies.planning.planner import Cohort, Job, make_plan
 from policies.planning.stops import Stop
@@ -50,17 +49,20 @@ def test_the_assignment_is_the_best_of_all_that_fit(seed):
     assert worth(chosen) == pytest.approx(max(map(worth, product(*jobs))), rel=1e-3)
 
 
-def test_if_the_search_gives_up_the_jobs_that_were_split_wait(monkeypatch):
-    solve = assignment._Program.solve
-
-    def without_search(program, whole, *bounds):
-        if whole.any():
-            raise assignment.OverbookedError
-        return solve(program, whole, *bounds)
-
-    monkeypatch.setattr(assignment._Program, "solve", without_search)
-    jobs = [[Option(worth, {0: 2}, True), Option(0, {}, True)] for worth in (5, 9, 7)]
-    assert assign(jobs, [3]) == ([1, 0, 1], pytest.approx(12), pytest.approx(8.5))
+@pytest.mark.parametrize("count", [12, 90])
+def test_a_large_assignment_fits_and_is_close_to_what_can_be_proved(count):
+    random, slots = np.random.default_rng(count), [count // 3 | 1] * 4
+    jobs = [
+        [Option(-loss * k, {k: size} if k < 4 else {}, True) for k in range(5)]
+        for loss, size in zip(
+            random.uniform(1, 9, count), random.integers(1, 3, count), strict=True
+        )
+    ]
+    outcome = assign(jobs, slots)
+    chosen = [job[n] for job, n in zip(jobs, outcome.chosen, strict=True)]
+    assert all(sum(option.load.get(k, 0) for option in chosen) <= slots[k] for k in range(4))
+    assert outcome.loss == pytest.approx(-sum(option.worth for option in chosen))
+    assert outcome.least_loss <= outcome.loss <= 1.15 * outcome.least_loss
 
 
 def test_the_job_that_loses_most_by_waiting_goes_first_and_none_before_its_lead_time():
