@@ -30,7 +30,7 @@ def small() -> None:
         policy, joint = cbsm.solve(fleet.model), cbsm.solve(fleet.pomdp(), time_limit=10)
         proof, site = joint.solution.provenance, fleet.site
         bound = relaxed_bound(fleet.model, site.sizes, site.slots(1000) / machines).discounted
-        ways = [fleet.value_of(policy, book, joint, 100) for book in (by_plan(policy), first_come)]
+        ways = [fleet.value_of(policy, book, joint, 60) for book in (by_plan(policy), first_come)]
         plan, simple = (
             f"{100 * (value / proof.lower_bound - 1):.2f} ± {-200 * error / value:.2f}"
             for value, error in ways
