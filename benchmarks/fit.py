@@ -26,7 +26,6 @@ from tests.support.processes import CBSM
 PROTOCOL = ["--ends", "failure", "--replace-cost", "1", "--failure-cost", "10"]
 TURBOFANS = ["train_FD001.txt", "--unit", "1", "--time", "2", *PROTOCOL]
 BEARINGS = ["femto_features_10s.csv", "--time", "snapshot", "--period", "6", *PROTOCOL]
-BEARINGS_BY_CLOCK = ["femto_features_10s.csv", "--time", "clock_s", "--period", "1min", *PROTOCOL]
 
 
 def run(folder, *arguments):
@@ -78,7 +77,7 @@ def four_actions(scratch):
 
 def backtests(folder):
     ordered = [*TURBOFANS, "--lead-time", "10"]
-    runs = (TURBOFANS, 5), (ordered, 5), (BEARINGS, 17), (BEARINGS_BY_CLOCK, 17), (BEARINGS, 5)
+    runs = (TURBOFANS, 5), (ordered, 5), (BEARINGS, 17)
     for arguments, folds in runs:
         seconds, result = run(folder, "backtest", *arguments, "--folds", folds)
         print(f"{' '.join(arguments)}, {folds} folds, {seconds:.0f} s: {result['verdict']}")

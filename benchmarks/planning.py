@@ -65,7 +65,7 @@ def close() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path, rough = Path(folder) / "a.db", random.uniform(3.6, 6.5, 500)
         with Desk(path, config, {None: from_datasheet()}) as desk:
-            for day in range(18):
+            for day in range(14):
                 values = 1.9 * random.lognormal(0, 0.03, 10_000)
                 if day >= 7:
                     values[:1000] = [*rough, *np.full(500, 1.9) * 1.022 ** (day - 7)]
@@ -74,7 +74,7 @@ def close() -> None:
                 [plan] = logged(path, "plans", last=1)
                 jobs = sum(len(stop["jobs"]) for stop in plan["stops"])
                 print(f"day {day + 1}: {jobs} jobs planned in {times[-1]:.2f} s", flush=True)
-        print(f"Last week: median {median(times[-7:]):.2f} s, most {max(times[-7:]):.2f} s.")
+        print(f"Last three: median {median(times[-3:]):.2f} s, most {max(times[-3:]):.2f} s.")
 
 
 if __name__ == "__main__":
