@@ -28,7 +28,7 @@ def replan(books: Books) -> None:
     last, body = chain.latest_plan(database), None
     if last is not None:
         body, inputs = last.parsed()
-        if at <= last.time and not _has_changed(books, crew, last):
+        if at <= last.time and not _has_changed(books, crew, last.seq, Decision(body, inputs)):
             return
         # The crew may be at work in a stop that had begun when the last plan was made.
         at, since = max(at, last.time), max(since, inputs["since"], last.time + 1)
@@ -48,14 +48,15 @@ def append_plan(database: Database, at: int, plan: Decision, others: Sequence[st
     )
 
 
-def _has_changed(books: Books, crew: Crew, last: chain.Record) -> bool:
-    (body, inputs), database = last.parsed(), books.database
+def _has_changed(books: Books, crew: Crew, seq: int, last: Decision) -> bool:
+    """Since the `last` plan, which is record `seq`."""
+    (body, inputs), database = last, books.database
     policies = {group.policy.id for group in books.fleet.groups}
     newest = database.value("SELECT max(seq) FROM records WHERE kind = 'order'") or 0
     stops = islice(crew.timetable.since(inputs["since"]), len(inputs["stops"]) + 1)
     now = [list(stop) for stop in stops]
     return (
-        newest > last.seq + len(inputs["orders"])
+        newest > seq + len(inputs["orders"])
         or any(policy not in policies for _, _, policy, _ in inputs["machines"])
         or Terms.of(crew, 0, 0, None).settings != inputs["settings"]
         or (now if body["unbooked"] else now[: len(inputs["stops"])]) != inputs["stops"]
