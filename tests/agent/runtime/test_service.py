@@ -55,6 +55,10 @@ def subscribed(peer, agent):
     wait_for(lambda: peer.json(f"cbsm/_agents/status/{agent.name}"), "the agent to subscribe")
 
 
+def taken(agents):
+    return sum(agent.health.counts[kind] for agent in agents for kind in ("readings", "reports"))
+
+
 def read(peer, at, value=60, machine="m"):
     payload = {"value": value, "time": format_time(day(at))}
     peer.publish(f"cbsm/{machine}/readings/temperature", payload)
@@ -158,16 +162,20 @@ def test_a_new_policy_is_taken_up_and_a_bad_one_refused(start, peer, clock, poli
 def test_two_partitioned_agents_give_the_decisions_of_one(start, peer, clock, tmp_path):
     shares = {"whole": "1/1", "first": "1/2", "second": "2/2"}
     with ExitStack() as stack:
-        for name, share in shares.items():
-            subscribed(
-                peer, stack.enter_context(start(f"agent.partition = '{share}'", tmp_path / name))
-            )
+        agents = [
+            stack.enter_context(start(f"agent.partition = '{share}'", tmp_path / name))
+            for name, share in shares.items()
+        ]
+        for agent in agents:
+            subscribed(peer, agent)
         for period in range(3):
             clock.go_to(day(period + 0.9))
             for index in range(12):
                 read(peer, period + 0.5, 55 + 3 * index * period % 31, f"m{index}")
             report = {"action": "overhaul", "time": format_time(day(period + 0.6))}
             peer.publish(f"cbsm/m{period}/maintenance", report)
+            # A message that arrived after the clock had moved would be late for one agent only.
+            wait_for(lambda sent=13 * (period + 1): taken(agents) == 2 * sent)
         clock.go_to(day(3))
         wait_for(lambda: len(peer.json(ADVICE)) == 2 * 36)
     whole, first, second = ({d["id"]: essence(d) for d in logged(tmp_path / n)} for n in shares)
