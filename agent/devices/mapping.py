@@ -6,13 +6,14 @@ from typing import Any
 from jmespath.exceptions import JMESPathError
 
 from agent.config import Config
-from agent.devices import timestamps, units, values
+from agent.devices import timestamps, values
 from agent.devices.patterns import Lookup, lookup, tag_regex, topic_regex
 from agent.devices.payloads import NULL
 from agent.devices.schema import Channel, Source
 from agent.devices.vocabulary import Vocabulary, VocabularyOf
 from agent.events import RUNNING, Event, Message, Reading, SetAside, UnusableError
 from plant.errors import shorten
+from plant.formats import units
 from plant.formats.times import SECOND
 from plant.monitors import Sensor
 
@@ -182,10 +183,13 @@ class SourceMapping:
             (values.register(raw, channel), None) if tap.is_register else values.number(raw)
         )
         if tap.is_scaled:
-            value = values.tidy(value * channel.scale + channel.offset)
+            value = units.tidy(value * channel.scale + channel.offset)
         if name == RUNNING:
             return float(value > channel.above)
-        value = values.finite(units.convert(value, own_unit or unit, sensor.unit))
+        try:
+            value = values.finite(units.convert(value, own_unit or unit, sensor.unit))
+        except units.UnitError as error:
+            raise UnusableError("bad_unit", str(error)) from None
         if sensor.positive and value <= 0:
             raise UnusableError("out_of_range", f"{value:g} comes from no running machine")
         _check_valid(value, sensor.valid, ())

@@ -32,11 +32,6 @@ _STRUCT = {
 }
 
 
-def tidy(value: float) -> float:
-    """Drop the noise that scaling leaves, which could take a value just below its threshold."""
-    return float(f"{value:.12g}")
-
-
 def from_float32(value: float) -> float:
     """The number that was meant: 7.1 travels in single precision as 7.0999999."""
     return float(str(np.float32(value)))

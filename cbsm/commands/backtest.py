@@ -28,7 +28,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Replay held-out machines under a fitted policy, beside the simple rules."""
-    for source in (*histories, flags.log):
+    for source in (*histories, *flags.logs):
         check_outputs(source, {"--report": report, "--csv": csv})
     with progress_bar("Backtesting") as progress:
         result = backtest(*histories, folds=folds, seed=seed, progress=progress, **vars(flags))

@@ -72,6 +72,10 @@ class HistoryOptions(TableOptions):
     states: int | None = None
     levels: int | None = None
 
+    @property
+    def logs(self) -> list[Path]:
+        return [self.log] if self.log else []
+
     def settings(self, base: Model | None = None, **costs: float | None) -> Settings:
         costs |= {"replace": self.replace_cost, "failure": self.failure_cost}
         given = {name: cost for name, cost in costs.items() if cost is not None}

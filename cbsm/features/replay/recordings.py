@@ -8,7 +8,6 @@ import numpy as np
 
 from agent.config import Config
 from agent.core.fleet import Fleet, Group
-from agent.devices.units import convert
 from agent.events import RUNNING, Report, UnusableError
 from agent.ledger.corrections import REPORTS_BEFORE_FIRST
 from agent.mqtt.topics import check_level
@@ -20,6 +19,7 @@ from learning.selection import feeds_of
 from plant.arrays import Bools, Floats, Ints
 from plant.errors import InputError
 from plant.formats.times import format_duration, format_time, parse_time
+from plant.formats.units import UnitError, convert
 from plant.monitors import Sensor
 
 _UNDATED = parse_time("2000-01-01")
@@ -136,9 +136,9 @@ def _in_unit(history: History, values: Floats, column: int, sensor: Sensor) -> F
         if (convert(0, unit, sensor.unit), convert(1, unit, sensor.unit)) == (0, 1):
             return values
         return np.array([convert(value, unit, sensor.unit) for value in values.tolist()])
-    except UnusableError as error:
+    except UnitError as error:
         place = f"{history.source}, column {history.sensors[column]}"
-        raise InputError(f"{place}: {error.detail}, the model's unit; mend the header") from None
+        raise InputError(f"{place}: {error}, the model's unit; mend the header") from None
 
 
 def _within(values: Floats, bounds: Sequence[float] | None) -> Bools:

@@ -5,9 +5,7 @@ import unicodedata
 from functools import cache, lru_cache
 from typing import Any
 
-from agent.devices.values import tidy
-from agent.events import UnusableError
-from plant.errors import shorten
+from plant.errors import InputError, shorten
 
 # What these mean on a sensor. To a physicist C is a coulomb, g a gram and a hertz one radian
 # a second.
@@ -30,12 +28,21 @@ _FACTOR = r"(?:[^\W\d]|%){1,24}(?:(?:\^|\*\*)-?\d)?"
 _UNIT = re.compile(rf"{_FACTOR}(?:[/*]{_FACTOR}){{0,3}}")
 
 
+class UnitError(InputError):
+    """One unit cannot be turned into another."""
+
+
+def tidy(value: float) -> float:
+    """Drop the noise that scaling leaves, which could take a value just below its threshold."""
+    return float(f"{value:.12g}")
+
+
 def convert(value: float, unit: str, wanted: str) -> float:
     if unit == wanted or not unit or not wanted:
         return value
     rule = _rule(unit[:100], wanted)
     if rule is None:
-        raise UnusableError("bad_unit", f"{shorten(unit)} cannot be converted to {wanted}")
+        raise UnitError(f"{shorten(unit)} cannot be converted to {wanted}")
     return value if rule == (1, 0) else tidy(value * rule[0] + rule[1])
 
 
