@@ -15,6 +15,7 @@ import numpy as np
 
 from learning.fit.settings import Settings
 from learning.lives import Life, Lives
+from learning.notes import summed_up
 from plant import windows
 from plant.belief import advance
 from plant.datasheet.schema import Datasheet
@@ -86,7 +87,7 @@ def revise(base: Model, lives: Lives, settings: Settings) -> Revision:
         seen.defects,
         sum(life.failed for life in lives.lives),
         {key: pair for key, pair in changes.items() if pair[0] != pair[1]},
-        tuple(notes),
+        summed_up(notes),
     )
 
 

@@ -84,6 +84,13 @@ class Derivation:
             index = np.exp(np.clip(index, -LARGEST_EXPONENT, LARGEST_EXPONENT))
         return index, replace(recall, smoothed=smoothed)
 
+    def read(
+        self, readings: Floats, notes: Sequence[Mapping[str, Any]]
+    ) -> tuple[Floats, list[dict[str, Any]]]:
+        """One period's (N, K) readings to (N,) values, with each machine's note for the next."""
+        index, recall = self.follow(readings[None], self.recall(notes))
+        return index[0], self.notes(recall)
+
     def terms(self, values: Floats, recall: Recall) -> tuple[Floats, Recall]:
         """The (T, N, K) terms, and the recall with the baseline as it is after them."""
         values = np.where((values > 0) | np.logical_not(self._logs), values, np.nan)
@@ -102,15 +109,14 @@ class Derivation:
 
     def reading_at(self, index: float) -> Floats:
         """(K,) each input's reading whose term against `normal` is that index."""
-        return self._moved(self.normal, np.clip(index * self.scale, -LARGEST_VALUE, LARGEST_VALUE))
+        return self.moved(self.normal, np.clip(index * self.scale, -LARGEST_VALUE, LARGEST_VALUE))
 
     def readings_for(self, wanted: Floats, recall: Recall) -> Floats:
         """The (N, K) readings that give N machines the `wanted` values in their next period."""
         index = np.log(wanted) if self.ratio else wanted
         last = np.where(np.isnan(recall.smoothed), index, recall.smoothed)
         change = ((index - self.smoothing * last) / (1 - self.smoothing))[:, None] * self.scale
-        reference = self._reference(recall.count, recall.total)
-        return self._moved(reference, change)
+        return self.moved(self.reference(recall), change)
 
     def recall(self, notes: Sequence[Mapping[str, Any]]) -> Recall:
         """Read back what `notes` gave for each machine. An empty note is a new machine."""
@@ -143,9 +149,13 @@ class Derivation:
     def term(self, values: Floats, reference: Floats) -> Floats:
         return np.where(self._logs, np.log(values / reference), values - reference) / self.scale
 
-    def _moved(self, reference: Floats, change: Floats) -> Floats:
+    def moved(self, reference: Floats, change: Floats) -> Floats:
         factor = np.exp(np.clip(change, -LARGEST_EXPONENT, LARGEST_EXPONENT))
         return np.where(self._logs, reference * factor, reference + change)
+
+    def reference(self, recall: Recall) -> Floats:
+        """(N, K) what each machine's next readings are compared with."""
+        return self._reference(recall.count, recall.total)
 
     def _reference(self, count: Floats, total: Floats) -> Floats:
         mean = (total + self.prior * self.normal) / np.maximum(count + self.prior, 1)

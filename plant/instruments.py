@@ -9,12 +9,16 @@ import numpy as np
 from plant.arrays import Floats, frozen
 from plant.derived import Derivation, fleet_prior
 from plant.errors import index_of
+from plant.forest import Forest
 from plant.formats.times import parse_duration, parse_period
+from plant.health import HealthIndex
 from plant.limits import extreme_limit, far_beyond, stated_limits
+from plant.loads import LoadCurve
 from plant.monitors import Factor, Instruments, Monitor, Sensor
 from plant.ownlevel import Healthy
 from plant.schema.model import ModelFile
 from plant.schema.monitors import MonitorSection, SensorSection
+from plant.trends import Trends
 from plant.usual import both_limits, usual_figures
 
 _LEARN = 14
@@ -34,9 +38,15 @@ def instruments_of(file: ModelFile) -> Instruments:
         table = _own_table(factors, len(monitors))[:working]
         levels = table @ np.arange(table.shape[1])
         sign = -1 if levels[-1] < levels[0] else 1
-        monitor = Monitor(name, section.unit, tuple(section.thresholds), None, sign)
-        monitors.append(monitor := replace(monitor, derivation=_derivation(section, monitor)))
+        worked_out = _derivation(section, sign), sign, health_index(section)
+        monitors.append(
+            monitor := Monitor(name, section.unit, tuple(section.thresholds), *worked_out)
+        )
         sensors += _sensors_of(monitor, section, table)
+    for forest in (section.forest for section in sections.values() if section.forest):
+        named = {sensor.name for sensor in sensors}
+        loads = ((name, load.unit) for name, load in forest.loads.items() if name not in named)
+        sensors += [Sensor(name, unit, "mean", is_load=True) for name, unit in loads]
     period = parse_period(file.period)
     window = max(round(parse_duration(file.window or "0") / period), 1)
     sensors = _with_own_levels(file, sensors, monitors, window * period)
@@ -124,7 +134,7 @@ def _index_range(section: MonitorSection, sign: int) -> tuple[float, float]:
     return shown(ends[0]), shown(ends[-1])
 
 
-def _derivation(section: MonitorSection, monitor: Monitor) -> Derivation | None:
+def _derivation(section: MonitorSection, sign: int) -> Derivation | None:
     if section.inputs is None:
         return None
     inputs = section.inputs.values()
@@ -132,8 +142,8 @@ def _derivation(section: MonitorSection, monitor: Monitor) -> Derivation | None:
     spread = np.array([each.spread or math.inf for each in inputs])
     prior, farthest = fleet_prior(spread, np.array([each.noise for each in inputs]), scale)
     # Where the fleet's spread is not given, a baseline may not hide the monitor's worst level.
-    worst = _index_range(section, monitor.sign)[1]
-    unstated = worst if monitor.sign > 0 and worst > 0 else math.inf
+    worst = _index_range(section, sign)[1]
+    unstated = worst if sign > 0 and worst > 0 else math.inf
     derivation = Derivation(
         inputs=tuple(section.inputs),
         normal=frozen([each.normal for each in inputs]),
@@ -154,6 +164,26 @@ def _derivation(section: MonitorSection, monitor: Monitor) -> Derivation | None:
     return replace(
         derivation, farthest=np.fmin(derivation.farthest, np.where(at_alarm > 0, at_alarm, np.nan))
     )
+
+
+def health_index(section: MonitorSection) -> HealthIndex | None:
+    own = _derivation(section, 1)
+    if section.forest is None or section.inputs is None or own is None:
+        return None
+    forest, inputs = section.forest, section.inputs
+    loads = tuple(
+        LoadCurve(
+            name,
+            frozen(load.at),
+            frozen([load.effects.get(sensor, [0.0] * len(load.at)) for sensor in inputs]),
+        )
+        for name, load in forest.loads.items()
+    )
+    knee = frozen([each.knee for each in inputs.values()])
+    noise = frozen([each.noise or abs(each.scale) for each in inputs.values()])
+    trees = Forest.of([(tree.splits, tree.values) for tree in forest.trees])
+    trends = Trends(own, knee, noise, loads, forest.fast, forest.slow)
+    return HealthIndex(trends, trees, forest.confirm, forest.failures)
 
 
 def _sensors_of(monitor: Monitor, section: MonitorSection, table: Floats) -> Iterator[Sensor]:

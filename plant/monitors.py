@@ -12,8 +12,10 @@ import numpy as np
 from plant import windows
 from plant.arrays import Floats, Ints
 from plant.derived import ABNORMAL, ACCEPTED, Derivation
+from plant.health import HealthIndex
 from plant.limits import TRIP, Limit
 from plant.ownlevel import REPLACED, Healthy
+from plant.trends import NO_LOAD, TREND
 
 SILENT = -1
 """The level of a monitor that said nothing."""
@@ -78,7 +80,8 @@ class Monitor:
     """A quantity whose level is evidence of the state.
 
     Without a `derivation` it is the sensor of the same name. No sensor feeds two monitors.
-    `sign` is 1 if it rises with wear, and -1 if it falls.
+    `sign` is 1 if it rises with wear, and -1 if it falls. With `health`, that gives its value, and
+    the derivation only names the inputs and learns their baselines.
     """
 
     name: str
@@ -86,6 +89,7 @@ class Monitor:
     thresholds: tuple[float, ...]
     derivation: Derivation | None = None
     sign: int = 1
+    health: HealthIndex | None = None
 
     @property
     def levels(self) -> int:
@@ -97,10 +101,11 @@ class Monitor:
 
 
 def after_work(memory: Memory, work: int) -> Memory:
-    """Work makes smoothed values stale, and a replacement derived monitors' baselines too."""
+    """Work makes averages stale, and a replacement derived monitors' baselines too."""
     kept = {name: note for name, note in memory.items() if "baseline" in note and work != REPLACED}
     after = {
-        name: {k: v for k, v in note.items() if k != "smoothed"} for name, note in kept.items()
+        name: {k: v for k, v in note.items() if k not in ("smoothed", TREND)}
+        for name, note in kept.items()
     }
     own = windows.after_work(own_note(memory), work)
     return {**after, windows.OWN: own} if own else after
@@ -114,6 +119,11 @@ def own_note(memory: Memory) -> windows.Note:
 def abnormal_sensors(memory: Memory) -> list[str]:
     """The sensors that read too far out, when last heard, to be learnt as a healthy level."""
     return [sensor for note in memory.values() for sensor in note.get(ABNORMAL, ())]
+
+
+def unheard_loads(memory: Memory) -> list[str]:
+    """The sensors whose load was not heard in the last period, or the loads themselves."""
+    return [name for note in memory.values() for name in note.get(NO_LOAD, ())]
 
 
 class Measurement(NamedTuple):
@@ -195,11 +205,12 @@ class Instruments:
             if derivation is None:
                 values, counts = reduced[name]
             else:
-                inputs = np.array([reduced[each] for each in derivation.inputs])
-                recall = derivation.recall([known.get(name, {}) for known in memory])
-                index, recall = derivation.follow(inputs[:, 0].T[None].copy(), recall)
-                values, counts = index[0].tolist(), inputs[:, 1].sum(axis=0).astype(int).tolist()
-                for known, note in zip(after, derivation.notes(recall), strict=True):
+                names = monitor.health.trends.sensors if monitor.health else derivation.inputs
+                inputs = np.array([reduced[each] for each in names])
+                table, notes = inputs[:, 0].T.copy(), [known.get(name, {}) for known in memory]
+                index, notes = (monitor.health or derivation).read(table, notes)
+                values, counts = index.tolist(), inputs[:, 1].sum(axis=0).astype(int).tolist()
+                for known, note in zip(after, notes, strict=True):
                     if note:
                         known[name] = note
             for spoken, value, count in zip(measured, values, counts, strict=True):
@@ -249,12 +260,15 @@ class Instruments:
 
         It is exact up to rounding, so choose values clear of the thresholds. A ratio is above 0.
         Where a machine is compared with itself, the best level stands for its healthy reading.
+        A health index follows its readings slowly and holds its peak, so it only comes near.
         """
         readings = {}
         for monitor in (monitor for monitor in self.monitors if monitor.name in values):
             value, derivation = values[monitor.name], monitor.derivation
             if derivation is None:
                 readings[monitor.name] = value
+            elif monitor.health is not None:
+                readings |= monitor.health.readings_for(value, memory.get(monitor.name, {}))
             else:
                 recall = derivation.recall([memory.get(monitor.name, {})])
                 raw = derivation.readings_for(np.array([value]), recall)[0].tolist()
@@ -264,9 +278,8 @@ class Instruments:
                 if (fleet := self.healthy.get(name)) is not None:
                     known = windows.level_of(own_note(memory), name, fleet)
                     readings[name] = fleet.reading_for(None if is_best else readings[name], known)
-        return readings | {
-            sensor.name: 1.0 for sensor in self.sensors if sensor.is_load and readings
-        }
+        loads = (s.name for s in self.sensors if s.is_load and s.name not in readings)
+        return readings and readings | dict.fromkeys(loads, 1.0)
 
     def levels(self, measured: Mapping[str, Measurement]) -> list[int]:
         """Each monitor's level, in the model's order."""

@@ -9,10 +9,10 @@ from typing import Any
 
 from plant.derived import ABNORMAL, ACCEPTED
 from plant.ownlevel import LIGHT_WORK, Healthy, Level
+from plant.trends import NO_LOAD
 
 OWN = "/own"
 """The key of this note in a machine's memory. No monitor's name can hold a slash."""
-NO_LOAD = "no_load"
 
 Note = Mapping[str, Any]
 """periods, sums  the open window: its length so far, and each sensor's total and count

@@ -160,9 +160,9 @@ def _difference(
     if stored.inputs.get("rules", 1) == 1:  # the inputs of derived monitors were not shown
         shown = {name: found["readings"][name] for name in monitors if name in found["readings"]}
         found = found | {"readings": shown}
-    for key in ("id", "period_end", "readings", "belief", "values"):
-        if not _close(stored.body[key], found[key]):
-            return f"{key} is {stored.body[key]}, but its inputs give {found[key]}"
+    for key in ("id", "period_end", "readings", "drivers", "belief", "values"):
+        if not _close(stored.body.get(key), found.get(key)):
+            return f"{key} is {stored.body.get(key)}, but its inputs give {found.get(key)}"
     if not _close(stored.inputs["carried"]["memory"], again.inputs["carried"]["memory"]):
         return "what its monitors remember does not follow from its inputs"
     if stored.inputs["carried"].get("worked") != again.inputs["carried"].get("worked"):

@@ -9,12 +9,14 @@ import numpy as np
 
 from agent.core import orders
 from agent.core.cases import Case, Standing, last_worked, passed_since_work
+from agent.core.drivers import driver_fields, driver_sentence, drivers_of
 from agent.core.evidence import Evidence
 from agent.core.flags import caveats, left_out_of, period_flags, warnings
 from agent.core.work import NO_WORK, Work
 from plant.arrays import Floats
 from plant.belief import Period, advance
 from plant.formats.times import format_time
+from plant.health import Driver
 from plant.limits import TRIP
 from plant.model import KEEP, Model
 from plant.monitors import Measurement, Memory, own_note
@@ -102,7 +104,9 @@ def decide(policy: Policy, cases: Sequence[Case], stuck_after: int) -> list[Deci
     outcome = advance(policy.model, priors, [case.before.memory for case in cases], periods)
     lefts = [case.periods_left for case in cases]
     advice = _advise(policy, outcome.belief, lefts, outcome.tripped)
-    results = zip(advice, outcome.measured, outcome.memory, outcome.chance.tolist(), strict=True)
+    drivers = drivers_of(policy.model, outcome.measured, outcome.memory)
+    chances = outcome.chance.tolist()
+    results = zip(advice, outcome.measured, outcome.memory, chances, drivers, strict=True)
     return [
         _decision(policy, case, stuck_after, *result)
         for case, result in zip(cases, results, strict=True)
@@ -130,6 +134,7 @@ def _decision(
     measured: Mapping[str, Measurement],
     memory: Memory,
     chance: float,
+    drivers: Sequence[Driver],
 ) -> Decision:
     machine, start, end, before, evidence, work, periods_left, revision, remarks, at, *_ = case
     model = policy.model
@@ -169,6 +174,9 @@ def _decision(
     for name, expected in own_note(memory).get("expected", _NOTHING).items():
         if name in body["readings"]:
             body["readings"][name]["expected"] = expected
+    if drivers:
+        body["drivers"] = driver_fields(model, drivers, body["readings"])
+        body["reason"] += driver_sentence(body["drivers"])
     if flags:
         body["reason"] += caveats(model, case, memory, flags)
     book, changes = _NOTHING, list[Json]()

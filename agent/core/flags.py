@@ -7,8 +7,7 @@ from agent.core.cases import Case, passed_since_work
 from agent.core.work import Work
 from plant.limits import ALARM, EXTREME, TRIP
 from plant.model import Model
-from plant.monitors import Instruments, Measurement, Memory, abnormal_sensors, own_note
-from plant.windows import NO_LOAD
+from plant.monitors import Instruments, Measurement, Memory, abnormal_sensors, unheard_loads
 from policies.advice import limits_passed
 
 LATE, REPEATING, CLOCK, LEFT_OUT = "late", "repeating", "clock", "left_out"
@@ -125,7 +124,7 @@ def warnings(case: Case, memory: Memory, left_out: Mapping[str, int]) -> list[st
             flags.append(f"{kind}:{name}")
     flags += [f"contradicts_stop:{name}" for name in evidence.contradicts]
     flags += [f"abnormal_baseline:{name}" for name in abnormal_sensors(memory)]
-    flags += [f"no_load:{name}" for name in own_note(memory).get(NO_LOAD, ())]
+    flags += [f"no_load:{name}" for name in unheard_loads(memory)]
     flags += [f"{LEFT_OUT}:{why}" for why in left_out if why not in ("stopped", "work")]
     flags += ["partly_stopped"] * ("stopped" in left_out and not evidence.stopped)
     flags += ["work_in_period"] * ("work" in left_out)
@@ -151,6 +150,6 @@ def caveats(model: Model, case: Case, memory: Memory, flags: Sequence[str]) -> s
         )
     if names := [flag.removeprefix("silent:") for flag in flags if flag.startswith("silent:")]:
         sentences.append(f"Nothing was heard of its {' and '.join(names[:_MOST_NAMED])}")
-    if own_note(memory).get(NO_LOAD):
+    if unheard_loads(memory):
         sentences.append("Its load was not heard, so only a large rise counts as wear")
     return "".join(f" {sentence}." for sentence in sentences)

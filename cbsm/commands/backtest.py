@@ -1,12 +1,13 @@
 """`cbsm backtest`: what a fitted policy would have cost on machines that it never saw."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from cbsm.console.historyflags import Histories, HistoryFlags
 from cbsm.console.options import AsJson, Seed
-from cbsm.console.outputs import CsvPath, ReportPath, check_outputs, progress_bar, save_csv
+from cbsm.console.outputs import CsvPath, ReportPath, Workers, check_outputs, progress_bar, save_csv
 from cbsm.console.tableflags import with_flags
 from cbsm.display.terminal import print_json, remark
 from cbsm.features.backtest.api import backtest
@@ -22,16 +23,36 @@ def command(
             min=2, metavar="K", help="Hold out each of K groups of machines; at most, one by one."
         ),
     ] = 5,
+    deals: Annotated[
+        int,
+        typer.Option(min=1, metavar="N", help="Deal the machines into folds N times, and average."),
+    ] = 1,
+    base: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="MODEL", help="Test this model, a datasheet perhaps, as it is and once fitted."
+        ),
+    ] = None,
     seed: Seed = 0,
+    jobs: Workers = None,
     report: ReportPath = None,
     csv: CsvPath = None,
     as_json: AsJson = False,
 ) -> None:
     """Replay held-out machines under a fitted policy, beside the simple rules."""
-    for source in (*histories, *flags.logs):
+    for source in (*histories, *flags.logs, base):
         check_outputs(source, {"--report": report, "--csv": csv})
     with progress_bar("Backtesting") as progress:
-        result = backtest(*histories, folds=folds, seed=seed, progress=progress, **vars(flags))
+        result = backtest(
+            *histories,
+            folds=folds,
+            seed=seed,
+            deals=deals,
+            base=base,
+            workers=jobs,
+            progress=progress,
+            **vars(flags),
+        )
     for note in result.notes:
         remark(f"note: {note}")
     if as_json:

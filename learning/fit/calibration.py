@@ -33,8 +33,8 @@ class Calibration:
 
     def caution(self) -> str | None:
         """A sentence on the band that is furthest off, if one is far off."""
-        telling = (band for band in self.bands if band.periods >= _ENOUGH)
-        worst = max(telling, key=lambda band: abs(band.forecast - band.observed), default=None)
+        ample = (band for band in self.bands if band.periods >= _ENOUGH)
+        worst = max(ample, key=lambda band: abs(band.forecast - band.observed), default=None)
         if worst is None or abs(worst.forecast - worst.observed) <= _FAR_OFF:
             return None
         return (
@@ -48,7 +48,7 @@ def horizon_for(mean_life: float) -> int:
 
 
 def outcomes(
-    keep: Floats, belief: Floats, left: Ints, doomed: Bools, horizon: int
+    keep: Floats, belief: Floats, left: Ints, failing: Bools, horizon: int
 ) -> tuple[Floats, Bools]:
     """The forecasts whose outcome is known, and whether failure came.
 
@@ -56,8 +56,8 @@ def outcomes(
     failure, and whether that was a failure.
     """
     chance = belief @ np.linalg.matrix_power(keep, horizon)[:, -1]
-    known = np.where(doomed, left > 0, left >= horizon)
-    return chance[known], (doomed & (left <= horizon))[known]
+    known = np.where(failing, left > 0, left >= horizon)
+    return chance[known], (failing & (left <= horizon))[known]
 
 
 def calibrate(parts: Iterable[tuple[Floats, Bools]], horizon: int) -> Calibration:

@@ -6,23 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from learning.fit.designs import Trained
-from learning.fit.gauges import Gauge, rounded
+from learning.fit.learnt import Learnt
 from learning.fit.steps import Steps
+from learning.fit.thresholds import rounded
 from plant.arrays import Floats, Ints
 from plant.model import KEEP, REPLACE, Model
-from plant.monitors import Sensor
 
 CONDITIONS = ("healthy", "worn", "critical")
 FAILED_STATE = "failed"
-INDEX = "wear_index"
 DIGITS = 4
 _LIFE_LEFT = (0.5, 0.1)
 """The shares of a new machine's expected life at which it becomes worn, and critical."""
 _PER_STATE = {"production", "emissions", "actions"}
 
 
-def wear_document(trained: Trained, steps: Steps, costs: Mapping[str, float]) -> dict[str, Any]:
+def wear_document(trained: Learnt, steps: Steps, costs: Mapping[str, float]) -> dict[str, Any]:
     """The states, actions and monitors of a model of wear and failure that has no base.
 
     `costs` has replace, failure (all told) and each repair that is to be in the model.
@@ -40,22 +38,25 @@ def wear_document(trained: Trained, steps: Steps, costs: Mapping[str, float]) ->
         "conditions": conditions,
         "failure": {"cost": costs["failure"] - costs[REPLACE]},
         "actions": actions | {REPLACE: {"cost": costs[REPLACE]}},
-        "monitors": monitor_tables(trained, steps.sensors),
+        "monitors": monitor_tables(trained),
     }
 
 
 def refined_document(
-    base: Model, trained: Trained, steps: Steps, failure: float, learnt: Sequence[str]
+    base: Model, trained: Learnt, steps: Steps, failure: float, learnt: Sequence[str]
 ) -> dict[str, Any]:
-    """The base model with each of its states split into wear states, and a failed one added.
+    """The base model with each of its conditions split into wear states, and a failed one.
 
-    Each wear state has the economics of the state that it came from, and the failed state those
-    of the worst. An action that is not `learnt` moves between those groups as in the base.
+    A wear state has the economics of its condition's middle state, and the failed state those of
+    the base's last. An action that is not `learnt` moves between conditions as in the base.
     """
     keep, document = trained.chain.transition[0], base.document()
-    groups = group_states(keep, len(base.states))
-    names, conditions = _name_states(groups, base.states)
-    parents = np.append(groups, len(base.states) - 1)
+    coarse = {name: group for name, group in base.conditions.items() if group != (base.failure,)}
+    middles = np.array([group[(len(group) - 1) // 2] for group in coarse.values()])
+    members = np.array([np.eye(len(base.states))[list(g)].sum(axis=0) for g in coarse.values()])
+    groups = group_states(keep, len(coarse))
+    names, conditions = _name_states(groups, list(coarse))
+    parents = np.append(middles[groups], len(base.states) - 1)
     for key in _PER_STATE & document.keys():
         document[key] = _spread(document[key], parents)
     for action in base.actions:
@@ -64,30 +65,30 @@ def refined_document(
             transition = trained.chain.transition[steps.actions.index(action.name)]
             section["transition"] = probabilities(transition)
         elif "transition" in section:
-            assumed = _between_groups(action.transition, groups)
+            assumed = _between_groups(action.transition[middles] @ members.T, groups)
             section["transition"] = probabilities(keep @ assumed if action.produces else assumed)
     for key in ("initial_belief", "after_trip", "joint", "window"):
         document.pop(key, None)
     return document | {
         "states": names,
         "conditions": conditions,
-        "failure": {"cost": failure},
-        "monitors": monitor_tables(trained, steps.sensors),
+        "failure": document.get("failure", {}) | {"cost": failure},
+        "monitors": monitor_tables(trained),
     }
 
 
 def updated_document(
-    base: Model, trained: Trained, steps: Steps, own_monitors: bool, learnt: Sequence[str]
+    base: Model, trained: Learnt, steps: Steps, learnt: Sequence[str]
 ) -> dict[str, Any]:
     """The base model with the same states, and what was learnt in place of its own numbers."""
     document = base.document()
     for name in learnt:
         transition = trained.chain.transition[steps.actions.index(name)]
         document["actions"][name]["transition"] = probabilities(transition)
-    if not own_monitors:
+    if trained.monitors is not None:
         for key in ("joint", "window"):
             document.pop(key, None)
-        return document | {"monitors": monitor_tables(trained, steps.sensors)}
+        return document | {"monitors": monitor_tables(trained)}
     sections = [section for section in document["monitors"].values() if "thresholds" in section]
     for factor, table in zip(base.instruments.factors, trained.chain.emission, strict=True):
         own = sections[factor.monitors[0]]
@@ -95,15 +96,9 @@ def updated_document(
     return document
 
 
-def monitor_tables(trained: Trained, sensors: Sequence[Sensor]) -> dict[str, Any]:
-    panel, tables = trained.panel, {}
-    for gauge, thresholds, table in zip(
-        panel.gauges, panel.thresholds, trained.chain.emission, strict=True
-    ):
-        name = INDEX if gauge.derivation else sensors[gauge.columns[0]].name
-        learnt = {"thresholds": thresholds.tolist(), "likelihood": probabilities(table)}
-        tables[name] = _source(gauge, sensors) | learnt
-    return tables
+def monitor_tables(trained: Learnt) -> dict[str, Any]:
+    monitors = zip((trained.monitors or {}).items(), trained.chain.emission, strict=True)
+    return {name: keys | {"likelihood": probabilities(table)} for (name, keys), table in monitors}
 
 
 def probabilities(table: Floats) -> list[list[float]]:
@@ -135,7 +130,7 @@ def group_states(keep: Floats, count: int) -> Ints:
     left = np.minimum.accumulate(life) / life[0]
     limits = np.geomspace(*_LIFE_LEFT, count - 1) if count > 2 else np.array(_LIFE_LEFT[1:])
     groups = np.count_nonzero(left[:, None] <= limits, axis=1)
-    if len(groups) < count:
+    if len(groups) < count or count == 1:
         return np.round(np.linspace(0, count - 1, len(groups))).astype(np.int64)
     groups = np.maximum(groups, np.arange(count - len(groups), count))
     for state in range(1, len(groups)):
@@ -162,7 +157,7 @@ def _spread(section: Any, parents: Ints) -> Any:
 
 
 def _between_groups(transition: Floats, groups: Ints) -> Floats:
-    """A repair that betters the group leads to any of its states alike, and mends no failure."""
+    """A repair that betters the group leads to any of its states alike, and cures no failure."""
     size = len(groups) + 1
     result = np.eye(size)
     for state, group in enumerate(groups.tolist()):
@@ -171,33 +166,3 @@ def _between_groups(transition: Floats, groups: Ints) -> Floats:
             result[state, members] += transition[group, better] / len(members)
             result[state, state] -= transition[group, better]
     return result.clip(0)
-
-
-def _source(gauge: Gauge, sensors: Sequence[Sensor]) -> dict[str, Any]:
-    keys = [
-        {
-            "unit": sensor.unit,
-            "aggregate": sensor.aggregate,
-            "valid": sensor.valid and [*sensor.valid],
-        }
-        for sensor in (sensors[column] for column in gauge.columns)
-    ]
-    keys = [
-        {k: v for k, v in some.items() if v and (k, v) != ("aggregate", "mean")} for some in keys
-    ]
-    if (derived := gauge.derivation) is None:
-        return keys[0]
-    columns = {"normal": derived.normal, "scale": derived.scale, "weight": derived.weight}
-    if gauge.deviations is not None:
-        columns |= dict(zip(("spread", "noise"), gauge.deviations, strict=True))
-    numbers = np.column_stack(list(columns.values())).tolist()
-    return {
-        "compare": "ratio" if derived.ratio else "difference",
-        "combine": "max" if derived.largest else "mean",
-        "baseline": derived.baseline,
-        "smoothing": derived.smoothing,
-        "inputs": {
-            name: dict(zip(columns, row, strict=True)) | some
-            for name, row, some in zip(derived.inputs, numbers, keys, strict=True)
-        },
-    }

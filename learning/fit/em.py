@@ -47,13 +47,13 @@ class Frame:
     """What is fixed before learning.
 
     fails   the last state is a failure that announces itself
-    sights  (reported states, S) 1 where a state fits the report
+    reported  (reported states, S) 1 where a state fits the report
     prior   a chain that is believed as if each row had been seen `trust` times
     """
 
     states: int
     fails: bool
-    sights: Floats
+    reported: Floats
     prior: Chain | None = None
     trust: float = 0.0
 
@@ -62,7 +62,7 @@ class Frame:
         return self.states - self.fails
 
     def allowed(self) -> Floats:
-        table = np.concatenate([np.zeros((2, self.states)), self.sights])
+        table = np.concatenate([np.zeros((2, self.states)), self.reported])
         table[NOTHING, : self.working] = table[FAILED, -1] = 1
         return table
 
@@ -77,23 +77,36 @@ def learn(
     chain: Chain, frame: Frame, steps: Steps, levels: Ints, rounds: int
 ) -> tuple[Chain, Floats]:
     """Improve a chain. Also gives the (R, S) probability of each state, in hindsight."""
-    belief, evidence = np.empty((2, len(steps), frame.states))
-    widths, best = [table.shape[1] for table in chain.emission], -np.inf
+    best, hindsight = -np.inf, np.empty((len(steps), frame.states))
     for _ in range(rounds):
-        likelihood = _forward(chain, frame, steps, levels, belief, evidence)
-        moved = np.zeros_like(chain.transition)
-        emitted = np.zeros((len(widths), max(widths, default=0) + 1, frame.states))
-        began = np.empty((len(steps.origin), frame.states))
-        start = _starts(chain, steps)
-        arrays = (steps.action, levels, steps.bounds, belief, evidence)
-        kernel.backward(chain.transition, _first(chain), start, *arrays, moved, emitted, began)
-        tables = [counts[:width].T for counts, width in zip(emitted, widths, strict=True)]
-        unknown = began[steps.origin == ORIGINS.index("unknown")].sum(axis=0)
-        chain = _estimate(frame, moved * chain.transition, tables, unknown)
+        likelihood, moved, emitted, first = _expect(chain, frame, steps, levels, hindsight)
+        chain = _estimate(frame, moved, emitted, first)
         if abs(likelihood - best) < TOLERANCE * len(steps):
             break
         best = likelihood
-    return chain, belief
+    return chain, hindsight
+
+
+def expected_moves(chain: Chain, frame: Frame, steps: Steps, levels: Ints) -> Floats:
+    """(A, S, S) how often each move was made, as far as the chain can tell."""
+    return _expect(chain, frame, steps, levels, np.empty((len(steps), frame.states)))[1]
+
+
+def _expect(
+    chain: Chain, frame: Frame, steps: Steps, levels: Ints, belief: Floats
+) -> tuple[float, Floats, list[Floats], Floats]:
+    """The log-likelihood, and the expected counts of moves, of levels and of first states."""
+    evidence, widths = np.empty_like(belief), [table.shape[1] for table in chain.emission]
+    likelihood = _forward(chain, frame, steps, levels, belief, evidence)
+    moved = np.zeros_like(chain.transition)
+    emitted = np.zeros((len(widths), max(widths, default=0) + 1, frame.states))
+    began = np.empty((len(steps.origin), frame.states))
+    start = _starts(chain, steps)
+    arrays = (steps.action, levels, steps.bounds, belief, evidence)
+    kernel.backward(chain.transition, _first(chain), start, *arrays, moved, emitted, began)
+    tables = [counts[:width].T for counts, width in zip(emitted, widths, strict=True)]
+    unknown = began[steps.origin == ORIGINS.index("unknown")].sum(axis=0)
+    return likelihood, moved * chain.transition, tables, unknown
 
 
 def from_labels(

@@ -1,7 +1,7 @@
 """The forward and backward passes of Baum and Welch, with a transition for each action.
 
 Steps r, states i and j, channels m. `emission` is (M, levels + 1, S); its last row, which level -1
-picks, is all ones and stands for silence. `allowed` (sights, S) is 1 where a state fits what was
+picks, is all ones and stands for silence. `allowed` (reported, S) is 1 where a state fits what was
 seen. `first` (A, S) is where each row of a transition stops being 0. Each forward vector is
 scaled to sum to 1, which makes it the agent's belief.
 """
@@ -50,10 +50,10 @@ def forward(
         for j in range(states):
             before[j] = start[life, j]
         for r in range(np.uint64(bounds[life]), np.uint64(bounds[life + 1])):
-            a, sight = np.uint64(action[r]), np.uint64(seen[r])
+            a, report = np.uint64(action[r]), np.uint64(seen[r])
             for j in range(states):
                 now[j] = TINY
-                evidence[r, j] = allowed[sight, j]
+                evidence[r, j] = allowed[report, j]
             for i in range(states):
                 mass = before[i]
                 if mass > NEGLIGIBLE:

@@ -1,7 +1,9 @@
 """Alarm and trip limits for a fitted model's sensors, from what sound and failing machines read.
 
 The alarm lies just past the most that any life read in its first half. The trip lies past the most
-that any read before its last tenth, and no nearer than the level at which half of them failed.
+that any read before its last fiftieth, and no nearer than the level at which half of them failed.
+A sensor that most machines do not take past that alarm before they fail is a poor witness on its
+own. It gets no trip, and an alarm well beyond anything that it has read.
 """
 
 import math
@@ -33,11 +35,13 @@ def add_limits(
     """Give each sensor of the `model`'s document the base model's limits, or else learnt ones."""
     stated = _sensor_tables(base.document()) if base else {}
     tables, names = _sensor_tables(document), [name.casefold() for name in columns]
-    for sensor in model.instruments.sensors:
+    for sensor in (sensor for sensor in model.instruments.sensors if not sensor.is_load):
         name = sensor.name.casefold()
         limits = {key: value for key, value in stated.get(name, {}).items() if key in _KEYS}
         if not limits.keys() & {"alarm", "trip"} and name in names and sensor.limits:
             limits |= learnt_limits(lives, names.index(name), sensor, sensor.limits[0].sign)
+        if tables[name].get("proportional"):  # such a sensor never falls to 0
+            limits = {k: v for k, v in limits.items() if k not in ("alarm", "trip") or v > 0}
         tables[name] |= limits
 
 
@@ -62,9 +66,11 @@ def learnt_limits(
     if (margin := _MARGIN * float(worst - np.median(usual))) <= 0:
         return {}
     alarm = float(max(early)) + margin / 2
+    digits = 1 - math.floor(math.log10(margin))
+    if final and np.median(final) <= alarm:
+        return {"alarm": round(sign * float(max(*late, *final) + 5 * margin), digits)}
     # A trip overrules the policy, so noise on the way to failure must not reach it first.
     trip = max(worst, max(late) + margin, alarm + margin)
-    digits = 1 - math.floor(math.log10(margin))
     return {"alarm": round(sign * alarm, digits), "trip": round(sign * float(trip), digits)}
 
 

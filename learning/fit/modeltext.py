@@ -29,8 +29,10 @@ _TABLES = {
     "failure": "The last state announces itself. Its cost comes on top of the replacement.",
     "monitors": "Learnt. A row of the likelihood is the chance of each level in one state.",
     "joint": "Learnt. A row is the chance of each combination of levels in one state.",
-    "inputs": "The sensors to publish. A change of `scale` in one counts as a change of 1. "
-    "Readings beyond `alarm` raise an alert, and beyond `trip` the advice is never keep.",
+    "inputs": "The sensors to publish. Readings beyond `alarm` raise an alert, and beyond `trip` "
+    "the advice is never keep. Those two, `unit` and `valid` are yours to change.",
+    "forest": "Learnt: the trees of the health index. To change them, fit the model again.",
+    "loads": "Publish this load too. At each of these values it adds the effects below.",
 }
 
 
@@ -63,10 +65,11 @@ def _table(
         if "transition" in table:
             source = "Learnt" if path[1] in learnt else "ASSUMED: the history has too few of these"
             yield from _comment(f"{source}. A row is the chance of each state a period later.")
-        yield from _comment(_TABLES.get("inputs" if inputs else path[0], ""))
+        kind = path[0] if len(path) < 3 else path[2] if len(path) == 3 else ""
+        yield from _comment(_TABLES.get("loads" if path[3::2] == ("loads",) else kind, ""))
         yield f"[{'.'.join(map(_key, path))}]"
     for key, value in plain.items():
-        named_by_user = inputs or path == ("conditions",)
+        named_by_user = inputs or path == ("conditions",) or len(path) > 4
         if key in _KEYS and not named_by_user:
             yield from _comment(_KEYS[key])
         if isinstance(value, list) and isinstance(value[0], list):
@@ -75,11 +78,13 @@ def _table(
                 f"  {toml_value(row)},  # {s}" for row, s in zip(value, states, strict=True)
             )
             yield "]"
+        elif isinstance(value, list) and isinstance(value[0], dict):
+            yield from (f"{key} = [", *(f"  {toml_value(each)}," for each in value), "]")
         else:
             uniform = path[:1] in (("production",), ("emissions",), ("actions",))
             same = uniform and isinstance(value, list) and len(set(value)) == 1
             yield f"{_key(key)} = {toml_value(value[0] if same else value)}"
-    for key in (key for key in table if key not in plain):
+    for key in sorted((key for key in table if key not in plain), key="forest".__eq__):
         yield from _table((*path, key), table[key], states, learnt)
 
 

@@ -13,7 +13,8 @@ class Fit:
 
     events       how often each action was done, and how many failures came
     learnt       the actions whose transitions come from the history; any other is assumed
-    designs      how many were tried
+    designs      how many were compared, which is one unless a base model's states stay
+    basis        what the advice rests on: "sensors", "age" or "nothing"
     information  bits a period by which the model explains held-out readings better than chance
     calibration  of the forecasts of failure on held-out lives, if the model has a failed state
     mean_life    the periods for which the model expects a new machine to run until it fails
@@ -27,6 +28,7 @@ class Fit:
     events: Mapping[str, int]
     learnt: tuple[str, ...]
     designs: int
+    basis: str
     information: float
     calibration: Calibration | None
     mean_life: float | None

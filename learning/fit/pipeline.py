@@ -1,4 +1,4 @@
-"""From lives to a model: screen the sensors, choose a design, train it on all, and write it."""
+"""From lives to a model: screen the sensors, learn from what is left, and write it."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -9,22 +9,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from learning.fit import drafting
+from learning.fit.afresh import learn_afresh
 from learning.fit.calibration import calibrate, horizon_for, outcomes
-from learning.fit.designs import Design, Trained
+from learning.fit.inputs import failing_life
+from learning.fit.learnt import Learnt
 from learning.fit.limits import add_limits
 from learning.fit.outcome import Fit
+from learning.fit.refit import refit
 from learning.fit.screening import screen
-from learning.fit.selection import (
-    LEAST_FAILURES,
-    TRUSTS,
-    Search,
-    assign_folds,
-    search_conditions,
-    search_wear,
-)
 from learning.fit.settings import Settings
-from learning.fit.steps import Steps, lay_out
+from learning.fit.steps import Steps, assign_folds, lay_out
 from learning.lives import Life, Lives
+from learning.notes import summed_up
 from plant.errors import InputError
 from plant.formats.times import DAY, SECOND, format_duration
 from plant.model import FAILURE, KEEP, OVERHAUL, REPLACE, Model
@@ -34,65 +30,61 @@ from plant.schema.model import FORMAT
 
 LEAST_EVENTS = 3
 """An action that was done fewer times than this is not learnt."""
-FEW_FAILURES = 10
+LEAST_FAILURES, FEW_FAILURES = 2, 10
+_FALLBACKS = {
+    "age": "the sensors tell no more of a coming failure than age does, so the policy goes by age "
+    "alone, and replaces at the best fixed age if any pays",
+    "nothing": "neither the sensors nor age tell of a coming failure, so the policy plans no work, "
+    "and replaces a machine when it has failed",
+}
 
 
 def fit(lives: Lives, settings: Settings, progress: Callable[[str], None] | None = None) -> Fit:
-    """Learn a model from these lives and from nothing else. It draws no random numbers."""
-    notes, base = list(lives.notes), settings.base
+    """Learn a model from these lives and from nothing else. The same lives give the same model."""
+    notes, base, tell = list(lives.notes), settings.base, progress or (lambda _: None)
     events = Counter(action for life in lives.lives for action in life.done.values())
     events[REPLACE] = sum(life.ending == "replace" for life in lives.lives)
     events[FAILURE] = sum(life.failed for life in lives.lives)
     costs = _costs(lives, settings, events, notes)
-    # A base model's states stay, unless it has no failed state and is now to get one.
-    kept = base if base and (base.failure is not None or FAILURE not in costs) else None
     sensors, usable = screen(lives, settings.aggregate, notes)
-    own_monitors = kept is not None and _adopt_sensors(kept, lives, sensors, notes)
+    kept, own_monitors = _kept_states(lives, settings, costs, sensors, notes)
     if not sensors:
         raise InputError(f"{lives.source}: no sensor can be learnt from ({'; '.join(notes[-3:])})")
     steps = lay_out(usable, sensors, lambda name: _reveals_state(name, base))
-    ratio = (
-        costs[FAILURE] / costs[REPLACE]
-        if FAILURE in costs and steps.failures >= LEAST_FAILURES
-        else None
-    )
-    folds = assign_folds([life.machine for life in usable], [life.failed for life in usable])
-    with threadpool_limits(1, "blas"):
-        search = Search(
-            steps, folds, kept, ratio, settings.lead(lives), progress or (lambda _: None)
-        )
-        _explore(search, settings, own_monitors)
-        chosen = search.finish()
-    if chosen is None:
+    if np.isnan(steps.values).all():
         raise InputError(f"{lives.source}: too few readings to learn from; give a longer history")
-    best, trained = chosen
+    folds = assign_folds([life.machine for life in usable], [life.failed for life in usable])
     learnt = _learnt(steps, events, costs, base, notes)
+    with threadpool_limits(1, "blas"):
+        if kept is None:
+            trained = learn_afresh(steps, folds, settings.lead(lives), settings, notes, tell)
+        else:
+            trained = refit(kept, steps, folds, own_monitors, settings.levels, notes, tell)
     if base is None:
         priced = {name: costs[name] for name in (*learnt[1:], REPLACE, FAILURE)}
         document = drafting.wear_document(trained, steps, priced)
     elif kept is None:
-        document = drafting.refined_document(
-            base, trained, steps, costs[FAILURE] - costs[REPLACE], learnt
-        )
+        failure = costs[FAILURE] - costs[REPLACE]
+        document = drafting.refined_document(base, trained, steps, failure, learnt)
     else:
-        document = drafting.updated_document(
-            base, trained, steps, best.design.recipe is None, learnt
-        )
+        document = drafting.updated_document(base, trained, steps, learnt)
         if FAILURE in settings.costs and FAILURE in costs:
             document["failure"]["cost"] = costs[FAILURE] - costs[REPLACE]
     _complete(document, lives, settings, notes)
     if kept is None and all(life.origin != "new" for life in _firsts(usable)):
         document["initial_belief"] = drafting.probabilities(trained.chain.unknown[None])[0]
+    document["format"] = FORMAT
     add_limits(document, parse_model(document, "the fitted model"), base, usable, lives.sensors)
-    model = parse_model(document | {"format": FORMAT}, "the fitted model")
-    notes += _cautions(model, trained, steps, len(set(folds.tolist())))
-    fails, horizon = trained.frame.fails, horizon_for(steps.mean_life)
+    model = parse_model(document, "the fitted model")
+    notes += _cautions(model, trained, steps)
+    horizon = horizon_for(steps.mean_life if kept else failing_life(steps))
     forecasts = (
-        outcomes(t.keep, t.belief, t.steps.left, t.steps.doomed, horizon) for t in best.trials
+        outcomes(c.keep, c.belief, c.steps.left, c.steps.failing, horizon) for c in trained.checks
     )
-    calibration = calibrate(forecasts, horizon) if fails else None
+    calibration = calibrate(forecasts, horizon) if trained.fails else None
     if calibration is not None and (caution := calibration.caution()):
         notes.append(caution)
+    life = drafting.expected_life(trained.chain.transition[0])[0] if trained.fails else None
     return Fit(
         model=model,
         source=lives.source,
@@ -101,19 +93,52 @@ def fit(lives: Lives, settings: Settings, progress: Callable[[str], None] | None
         periods=sum(map(len, usable)),
         events=dict(+events),
         learnt=tuple(learnt),
-        designs=len(search.tried),
-        information=sum(t.information for t in best.trials) / len(steps) / float(np.log(2)),
+        designs=trained.designs,
+        basis=trained.basis,
+        information=sum(c.information for c in trained.checks) / len(steps) / float(np.log(2)),
         calibration=calibration,
-        mean_life=float(drafting.expected_life(trained.chain.transition[0])[0]) if fails else None,
-        notes=tuple(notes),
+        mean_life=None if life is None else float(life),
+        notes=summed_up(notes),
     )
+
+
+def _kept_states(
+    lives: Lives,
+    settings: Settings,
+    costs: Mapping[str, float],
+    sensors: dict[int, Sensor],
+    notes: list[str],
+) -> tuple[Model | None, bool]:
+    """The base model if its states are to stay, and whether its monitors can be read too.
+
+    They give way to a new health index if the base has no failed state and is to get one, if its
+    monitors cannot be used, or if its own index rests on no more failures than this history has.
+    """
+    base, failures = settings.base, sum(life.failed for life in lives.lives)
+    if base is None or (base.failure is None and FAILURE in costs):
+        return None, False
+    can_learn = FAILURE in costs and failures >= LEAST_FAILURES
+    indices = [monitor.health for monitor in base.instruments.monitors if monitor.health]
+    if can_learn and indices and failures >= indices[0].failures:
+        return None, False
+    own_monitors = settings.levels is None and _adopt_sensors(base, lives, sensors, notes)
+    if can_learn and not own_monitors:
+        return None, False
+    if settings.states not in (None, states := len(base.states) - (base.failure is not None)):
+        raise InputError(f"--states: the base model has {states}, and they are kept; leave it out")
+    if own_monitors and indices:
+        notes.append(
+            f"the health index rests on {indices[0].failures} failures and this history has "
+            f"{failures}, so it stays as it is; give the older history too to learn it again"
+        )
+    return base, own_monitors
 
 
 def _costs(
     lives: Lives, settings: Settings, events: Counter[str], notes: list[str]
 ) -> dict[str, float]:
     """The costs given, else those of the base model, else those logged; checked for enough."""
-    base, costs = settings.base, dict(settings.costs)
+    base, costs = settings.base, settings.base_costs()
     if not lives.lives:
         raise InputError(f"{lives.source}: no machine has two periods of readings; check --period")
     if base is None:
@@ -130,11 +155,6 @@ def _costs(
                 base.state_index(state)
             except InputError as error:
                 raise InputError(f"--log: for the base model, {error}") from None
-        if REPLACE in base.action_names:
-            paid = float(base.rewards.maintenance[base.action_index(REPLACE), -1])
-            costs.setdefault(REPLACE, max(paid, 1e-9))
-        if base.file.failure is not None and REPLACE in costs:
-            costs.setdefault(FAILURE, costs[REPLACE] + base.file.failure.cost)
         if base.failure is not None or FAILURE not in costs:
             return dict(Settings(costs).costs) if REPLACE in costs else {}
     if events[FAILURE] < LEAST_FAILURES:
@@ -164,22 +184,6 @@ def _adopt_sensors(base: Model, lives: Lives, sensors: dict[int, Sensor], notes:
 
 def _reveals_state(name: str, base: Model | None) -> bool:
     return base.actions[base.action_index(name)].reveals_state if base else name == OVERHAUL
-
-
-def _explore(search: Search, settings: Settings, own_monitors: bool) -> None:
-    base = search.base
-    if base is None:
-        search_wear(search, settings.states, settings.levels)
-        return
-    states = len(base.states) - (base.failure is not None)
-    if settings.states not in (None, states):
-        raise InputError(f"--states: the base model has {states}, and they are kept; leave it out")
-    if own_monitors and settings.levels is None:
-        search.consider(Design(None, states, trust=trust) for trust in reversed(TRUSTS))
-    if search.ratio is not None:
-        search_wear(search, states, settings.levels, TRUSTS[0])
-    elif base.failure is None or search.best is None:
-        search_conditions(search, states, settings.levels)
 
 
 def _learnt(
@@ -232,17 +236,12 @@ def _firsts(lives: Sequence[Life]) -> list[Life]:
     return list({life.machine: life for life in reversed(lives)}.values())
 
 
-def _cautions(model: Model, trained: Trained, steps: Steps, folds: int) -> list[str]:
+def _cautions(model: Model, trained: Learnt, steps: Steps) -> list[str]:
+    if trained.basis in _FALLBACKS:
+        return [_FALLBACKS[trained.basis]]
     notes = []
-    if folds < 2:
-        notes.append("with a single life nothing could be held out, so the scores are optimistic")
-    if trained.frame.fails and steps.failures < FEW_FAILURES:
+    if trained.fails and trained.monitors is not None and steps.failures < FEW_FAILURES:
         notes.append(f"{steps.failures} failure(s) are few; fit again as more are recorded")
-    if not trained.frame.fails:
-        seen = zip(model.states, trained.occupancy * len(steps), strict=True)
-        notes += [
-            f"state {name} was hardly seen, so its rows are guesses" for name, n in seen if n < 10
-        ]
     if any(m.derivation and m.derivation.baseline for m in model.instruments.monitors):
         notes.append(
             "each machine is compared with its own first readings, so the agent should meet it "

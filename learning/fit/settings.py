@@ -19,7 +19,7 @@ MOST_LEVELS = 64
 
 @dataclass(frozen=True)
 class Settings:
-    """`states` (the working ones) and `levels` are chosen by validation unless given.
+    """`states` counts the working ones, and `levels` is for each monitor.
 
     costs      by action, and of a "failure" all told, its replacement included
     base       a model whose economics and emissions are kept
@@ -33,6 +33,16 @@ class Settings:
     aggregate: Aggregate = "mean"
     currency: str = ""
     lead_time: str | None = None
+
+    def base_costs(self) -> dict[str, float]:
+        """The costs given, with the base model's for a replacement and a failure that were not."""
+        base, costs = self.base, dict(self.costs)
+        if base is not None and REPLACE in base.action_names:
+            paid = base.rewards.maintenance[base.action_index(REPLACE)]
+            costs.setdefault(REPLACE, max(float(paid[-1 - (base.failure is not None)]), 1e-9))
+        if base is not None and base.file.failure is not None and REPLACE in costs:
+            costs.setdefault(FAILURE, costs[REPLACE] + base.file.failure.cost)
+        return costs
 
     def lead(self, lives: Lives) -> int:
         """The lead time of a replacement in whole periods; by default the base model's."""

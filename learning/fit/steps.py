@@ -1,6 +1,6 @@
 """Lives laid end to end as flat arrays: one step for each period in which the state can move."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,9 +12,10 @@ from plant.arrays import Bools, Floats, Ints
 from plant.model import KEEP
 from plant.monitors import Sensor
 
+FOLDS = 4
 ORIGINS = ("new", "unknown", "failed")
 NOTHING, FAILED = 0, 1
-"""What was seen at a step; a higher number is one of `Steps.sights`."""
+"""What was seen at a step; a higher number is one of `Steps.reported`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Steps:
 
     values   (R, sensors)  NaN where a sensor was silent or its readings are no evidence
     action   (R,)          an index into `actions`, whose first is keep
-    seen     (R,)          NOTHING, FAILED, or 2 + an index into `sights`, the states reported
+    seen     (R,)          NOTHING, FAILED, or 2 + an index into `reported`, the states reported
     bounds   (N + 1,)      where each life starts
     origin   (N,)          an index into ORIGINS
     open     (N,)          the life was still going when the history ended
@@ -31,7 +32,7 @@ class Steps:
 
     sensors: tuple[Sensor, ...]
     actions: tuple[str, ...]
-    sights: tuple[str, ...]
+    reported: tuple[str, ...]
     values: Floats
     action: Ints
     seen: Ints
@@ -66,6 +67,30 @@ class Steps:
         return len(self) / max(int(np.count_nonzero(~self.open)), 1)
 
     @cached_property
+    def failed(self) -> Bools:
+        """(N,) the lives that ended in failure."""
+        failed: Bools = self.seen[self.bounds[1:] - 1] == FAILED
+        return failed
+
+    @cached_property
+    def life(self) -> Ints:
+        """(R,) the life that each step belongs to."""
+        return np.repeat(np.arange(len(self.origin)), np.diff(self.bounds))
+
+    @cached_property
+    def life_age(self) -> Ints:
+        """(R,) the steps since the life began."""
+        return np.arange(len(self)) - self.bounds[self.life]
+
+    def side_by_side(self) -> Iterator[Ints]:
+        """The first step of every life, then the second, and so on. The longest lives come first,
+        so those that go on are always the first of those before."""
+        lengths = np.diff(self.bounds)
+        order = np.argsort(-lengths, kind="stable")
+        alive = np.searchsorted(-lengths[order], -np.arange(lengths.max()))
+        return (self.bounds[order[:count]] + age for age, count in enumerate(alive.tolist()))
+
+    @cached_property
     def spells(self) -> Ints:
         """(spells + 1,) where each spell starts."""
         return np.union1d(self.bounds, np.flatnonzero(self.action))
@@ -81,9 +106,23 @@ class Steps:
         return np.repeat(self.spells[1:] - 1, np.diff(self.spells)) - np.arange(len(self))
 
     @cached_property
-    def doomed(self) -> Bools:
+    def failing(self) -> Bools:
         """(R,) the spell ends in failure, so that `left` is the remaining life."""
         return np.repeat(self.seen[self.spells[1:] - 1] == FAILED, np.diff(self.spells))
+
+
+def assign_folds(machines: Sequence[str], failed: Sequence[bool]) -> Ints:
+    """Each life's fold. A machine's lives stay together where enough machines have failed."""
+    groups: Sequence[object] = machines
+    eventful = {
+        name for name, fails in zip(machines, failed, strict=True) if fails or not any(failed)
+    }
+    if len(eventful) < FOLDS:
+        groups = range(len(machines))
+    troubled = {group for group, fails in zip(groups, failed, strict=True) if fails}
+    order = sorted(dict.fromkeys(groups), key=lambda group: group not in troubled)
+    fold = {group: rank % FOLDS for rank, group in enumerate(order)}
+    return np.array([fold[group] for group in groups])
 
 
 def lay_out(
@@ -91,31 +130,31 @@ def lay_out(
 ) -> Steps:
     """`sensors` are by column. Readings are no evidence during an action that is `unheard`."""
     actions = [KEEP, *sorted({action for life in lives for action in life.done.values()})]
-    sights = sorted({state for life in lives for state in life.seen.values()})
+    reported = sorted({state for life in lives for state in life.seen.values()})
     values, done, seen = [], [], []
     for life in lives:
         table = np.empty((len(life), len(sensors)))
         for index, (column, sensor) in enumerate(sensors.items()):
             table[:, index] = period_values(life, column, sensor)
-        action, sight = np.zeros((2, len(life)), dtype=np.int64)
+        action, report = np.zeros((2, len(life)), dtype=np.int64)
         for period, name in life.done.items():
             action[period] = actions.index(name)
             if unheard(name):
                 table[period] = np.nan
         for period, name in life.seen.items():
-            sight[period] = 2 + sights.index(name)
+            report[period] = 2 + reported.index(name)
         if life.failed:
-            sight[-1] = FAILED
-        table[life.stopped | (sight == FAILED)] = np.nan
+            report[-1] = FAILED
+        table[life.stopped | (report == FAILED)] = np.nan
         moves = ~life.stopped | (action > 0)
         moves[0] |= not moves.any()
         values.append(table[moves])
         done.append(action[moves])
-        seen.append(sight[moves])
+        seen.append(report[moves])
     return Steps(
         sensors=tuple(sensors.values()),
         actions=tuple(actions),
-        sights=tuple(sights),
+        reported=tuple(reported),
         values=np.concatenate(values),
         action=np.concatenate(done),
         seen=np.concatenate(seen),

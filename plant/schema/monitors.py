@@ -30,6 +30,7 @@ from plant.schema.fields import (
     name_faults,
     numbers,
 )
+from plant.schema.health import ForestSection
 
 MOST_OBSERVATIONS = 4096
 """The limit on the product of all monitors' numbers of levels."""
@@ -38,6 +39,8 @@ LONGEST_RUN = 100_000
 LONGEST_BASELINE = 1_000_000
 NOT_IN_TOPICS = "/+#"
 OWN_LEVEL = {"normal", "spread", "noise", "wander", "load_effect", "load_spread", "proportional"}
+
+_BLENDING = {"compare", "combine", "smoothing"}
 
 Aggregate = Literal["mean", "max", "min", "median", "rms", "last"]
 
@@ -100,6 +103,7 @@ class InputSection(SensorSection):
     normal: Number
     scale: Number = 1.0
     weight: Positive = 1.0
+    knee: Positive = 1.0
 
     @field_validator("scale")
     @classmethod
@@ -119,6 +123,7 @@ class MonitorSection(SensorSection):
     smoothing: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     thresholds: list[float] = Field(default_factory=list)
     likelihood: list[list[float]] | None = None  # a factor of Gamma
+    forest: ForestSection | None = None
 
     @classmethod
     def key_faults(cls, table: Mapping[str, Any]) -> Faults:
@@ -131,8 +136,11 @@ class MonitorSection(SensorSection):
             if not table.keys() & {"load", "learn"}:
                 for key in sorted(table.keys() & OWN_LEVEL):
                     yield (key,), 'is for a sensor that learns its own level; add learn = "14d"'
-            for key in sorted(table.keys() & {"compare", "combine", "baseline", "smoothing"}):
+            for key in sorted(table.keys() & {*_BLENDING, "baseline", "forest"}):
                 yield (key,), "needs inputs; add them, such as inputs.vibration = { normal = 2 }"
+        if "forest" in table:
+            for key in sorted(table.keys() & _BLENDING):
+                yield (key,), "has no meaning beside a forest; remove it"
 
     @field_validator("inputs")
     @classmethod
@@ -140,6 +148,15 @@ class MonitorSection(SensorSection):
         if not 1 <= len(value) <= MOST_INPUTS:
             raise InputError(f"should name 1 to {MOST_INPUTS} sensors")
         return {name.strip(): section for name, section in value.items()}
+
+    @model_validator(mode="after")
+    def _forest_fits_the_inputs(self) -> Self:
+        if self.forest is not None and self.inputs is not None:
+            faults = [*below("forest", self.forest.faults_beside(self.inputs))]
+            faults += below("forest", below("loads", name_faults(self.forest.loads, NOT_IN_TOPICS)))
+            if faults:
+                raise faults_at(faults)
+        return self
 
     @model_validator(mode="after")
     def _ratios_are_positive(self) -> Self:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbsm.features.backtest.rules import NEVER, Tariff
+from cbsm.features.backtest.tariff import NEVER, Tariff
 from learning.lives import Life
 from plant.arrays import Bools, Floats, Ints
 from plant.belief import advance
@@ -16,7 +16,7 @@ from policies.alpha import Policy, barred_by_trips, best_actions
 RESAMPLES = 2000
 CONFIDENCE = 0.95
 FORESIGHT = "perfect_foresight"
-POMDP = "pomdp"
+POMDP, BASE = "pomdp", "base"
 
 Interval = tuple[float, float]
 
@@ -34,6 +34,8 @@ class Replay:
 class Score:
     """One policy over all held-out lives. Intervals come from resampling whole machines.
 
+    With several deals of the machines into folds, each figure is their mean.
+
     cost_rate       the total cost over the total periods run
     excess_percent  how far that is above perfect foresight
     life_given_up_percent  the share of the periods that perfect foresight runs, and it does not
@@ -44,18 +46,21 @@ class Score:
     cost_rate_interval: Interval
     excess_percent: float
     excess_interval: Interval
-    failures: int
-    replacements: int
+    failures: float
+    replacements: float
     life_given_up_percent: float
     pomdp_saving_percent: float
     pomdp_saving_interval: Interval
+    excess_by_deal: tuple[float, ...] = ()
 
 
 def replay(model: Model, lives: Sequence[Life], sensors: Sequence[str]) -> list[Replay]:
     """Follow whole lives, side by side, as the agent would. `sensors` names their columns."""
-    columns = {sensor.name: sensors.index(sensor.name) for sensor in model.instruments.sensors}
+    known, wanted = [name.casefold() for name in sensors], model.instruments.sensors
+    columns = {s.name: known.index(s.name.casefold()) for s in wanted if s.name.casefold() in known}
     feeds = [life.periods(columns) for life in lives]
-    identity, first = np.eye(len(model.states)), model.instruments.monitors[0].name
+    identity = np.eye(len(model.states))
+    first = next((monitor.name for monitor in model.instruments.monitors), "")
     starts = {"new": identity[0], "unknown": model.initial_belief, "failed": identity[-1]}
     belief = np.array([starts[life.origin] for life in lives])
     memory: list[Memory] = [{} for _ in lives]
@@ -66,10 +71,10 @@ def replay(model: Model, lives: Sequence[Life], sensors: Sequence[str]) -> list[
     for period in range(max(map(len, lives))):
         alive = [n for n, life in enumerate(lives) if period < len(life)]
         periods = [next(feeds[n]) for n in alive]
-        for row, known in enumerate(periods):
-            if known.done not in model.action_names:  # a repair too rare to have been learnt
+        for row, told in enumerate(periods):
+            if told.done not in model.action_names:  # a repair too rare to have been learnt
                 mends = period == 0 and lives[alive[row]].origin == "failed"
-                periods[row] = replace(known, done=REPLACE if mends else KEEP)
+                periods[row] = replace(told, done=REPLACE if mends else KEEP)
         outcome = advance(model, belief[alive], [memory[n] for n in alive], periods)
         belief[alive] = outcome.belief
         for row, n in enumerate(alive):
@@ -92,35 +97,47 @@ def first_replacement(policy: Policy, life: Replay) -> int:
 def score(
     lives: Sequence[Life], tariff: Tariff, stops: Mapping[str, Ints], seed: int
 ) -> dict[str, Score]:
-    """Score each policy's stops; POMDP and FORESIGHT are among them. All share the resamples."""
+    """Score each policy's (deals, lives) stops; POMDP and FORESIGHT are among them.
+
+    All share the resamples.
+    """
     _, machine = np.unique([life.machine for life in lives], return_inverse=True)
     count = int(machine.max()) + 1
     draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), RESAMPLES)
     weights = np.vstack([np.ones(count), draws])  # the first row is the history as it is
+
+    def totals(by_life: Floats | Ints) -> Floats:
+        return np.array([weights @ np.bincount(machine, deal) for deal in by_life])
+
     settled = {name: tariff.settle(stop) for name, stop in stops.items()}
-    rates = {
-        name: (weights @ np.bincount(machine, cost)) / (weights @ np.bincount(machine, periods))
-        for name, (cost, periods) in settled.items()
-    }
+    by_deal = {name: totals(cost) / totals(periods) for name, (cost, periods) in settled.items()}
+    rates = {name: each.mean(axis=0) for name, each in by_deal.items()}
     scores = {}
     for name, rate in rates.items():
         early = tariff.in_time(stops[name])
         with np.errstate(all="ignore"):  # a resample may hold no machine that cost anything
             excess = 100 * (rate / rates[FORESIGHT] - 1)
             saving = 100 * (1 - rates[POMDP] / rate)
-        given_up = 100 * (1 - settled[name][1].sum() / settled[FORESIGHT][1].sum())
+        given_up = 100 * (1 - tariff.ran(stops[name]).sum() / tariff.ran(stops[FORESIGHT]).sum())
         scores[name] = Score(
             cost_rate=float(rate[0]),
             cost_rate_interval=_interval(rate),
             excess_percent=float(excess[0]),
             excess_interval=_interval(excess),
-            failures=int(np.count_nonzero(tariff.doomed & ~early)),
-            replacements=int(early.sum()),
+            failures=_mean_count(tariff.failing & ~early),
+            replacements=_mean_count(early),
             life_given_up_percent=max(float(given_up), 0.0),
             pomdp_saving_percent=float(saving[0]),
             pomdp_saving_interval=_interval(saving),
+            excess_by_deal=tuple((100 * (by_deal[name][:, 0] / rates[FORESIGHT][0] - 1)).tolist()),
         )
     return scores
+
+
+def _mean_count(marks: Bools) -> float:
+    """Of (deals, lives). It is an int wherever it is whole, as it always is for one deal."""
+    whole, rest = divmod(int(marks.sum()), len(marks))
+    return whole + rest / len(marks) if rest else whole
 
 
 def _interval(values: Floats) -> Interval:

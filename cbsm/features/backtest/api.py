@@ -10,11 +10,14 @@ from cbsm.features.backtest.account import Score
 from cbsm.features.backtest.folds import Validation, cross_validate
 from cbsm.features.fit.options import Keywords, options_from
 from cbsm.features.fit.sources import FilePath
+from plant.model import Model
+from plant.modelfile import read_model
 
 
 class Backtest:
-    """`policies` has pomdp, threshold, age, run_to_failure and perfect_foresight.
+    """`policies` has pomdp, threshold, cautious_limit, age, run_to_failure and perfect_foresight.
 
+    With a base model that can fail, it also has base: that model as it stands.
     `verdict` says in a sentence whether the policy pays, and `notes` what was dropped or assumed.
     """
 
@@ -46,13 +49,21 @@ def backtest(
     *histories: FilePath,
     folds: int = 5,
     seed: int = 0,
+    deals: int = 1,
+    base: Model | FilePath | None = None,
+    workers: int | None = None,
     progress: Callable[[float], None] | None = None,
     **keywords: Unpack[Keywords],
 ) -> Backtest:
     """Replay each machine under rules fitted without it. The keywords are `cbsm backtest`'s flags.
 
-    `progress` is told the share that is done.
+    `progress` is told the share that is done. `workers` is the number of processes.
     """
     options = options_from(keywords)
-    settings, lives = options.settings(), options.lives(histories)
-    return Backtest(cross_validate(lives, settings, folds=folds, seed=seed, progress=progress))
+    if base is not None and not isinstance(base, Model):
+        base = read_model(Path(base))
+    settings, lives = options.settings(base), options.lives(histories, base)
+    run = cross_validate(
+        lives, settings, folds=folds, seed=seed, deals=deals, workers=workers, progress=progress
+    )
+    return Backtest(run)

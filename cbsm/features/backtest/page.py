@@ -8,20 +8,21 @@ from cbsm.display.page import Page
 from cbsm.display.style import BLUE, GREEN, GREY, INK, ORANGE, VERMILION, plain_numbers
 from cbsm.features.backtest import text as words
 from cbsm.features.backtest.account import FORESIGHT, POMDP
-from cbsm.features.backtest.folds import Trace, Validation
+from cbsm.features.backtest.folds import Validation
+from cbsm.features.backtest.trial import AGE, THRESHOLD, Trace
 from cbsm.features.fit.text import calibration_grid, calibration_title, counted
 from learning.fit.calibration import Calibration
 from policies.advice import format_money
 
 MOST_LIVES = 40
-_MARKS = {POMDP: (BLUE, "o"), "threshold": (ORANGE, "^"), "age": (GREEN, "s")}
+_MARKS = {POMDP: (BLUE, "o"), THRESHOLD: (ORANGE, "^"), AGE: (GREEN, "s")}
 _PALE = "#C4CBD3"
 
 
 def backtest_page(run: Validation) -> Page:
     page = Page("Would the policy have paid?", words.setting(run))
     ours, rival = run.policies[POMDP], words.best_simple(run)
-    doomed = sum(life.failed for life in run.lives.lives)
+    failing = sum(life.failed for life in run.lives.lives)
     saving = run.policies[rival].pomdp_saving_percent
     page.headlines(
         [
@@ -29,7 +30,7 @@ def backtest_page(run: Validation) -> Page:
                 f"{abs(saving):.0f}% {'less' if saving > 0 else 'more'}",
                 f"cost than {words.LABELS[rival].lower()}",
             ),
-            (f"{doomed - ours.failures} of {doomed}", "failures prevented"),
+            (f"{round(failing - ours.failures, 1):,} of {failing}", "failures prevented"),
             (f"{ours.life_given_up_percent:.0f}%", "of life given up"),
             (f"{ours.excess_percent:.0f}%", "above perfect foresight"),
         ]
@@ -41,7 +42,7 @@ def backtest_page(run: Validation) -> Page:
         "Each machine was replayed under rules fitted without it. Whiskers are 95% intervals, from "
         "resampling the machines. No real rule can reach perfect foresight."
     )
-    with page.figure(caption, height=2.6) as figure:
+    with page.figure(caption, height=0.5 + 0.42 * len(run.policies)) as figure:
         _costs(figure.subplots(), run)
     page.table(*words.grid(run))
     page.note(f"{words.warnings(run)} {words.rules(run)}")
@@ -120,12 +121,13 @@ def _lives(axes: Axes, traces: list[Trace], lead: int) -> None:
 
 
 def _timeline(above: Axes, below: Axes, trace: Trace) -> None:
-    length, monitor = len(trace.life), trace.fold.model.instruments.monitors[0]
+    length = len(trace.life)
     drawn = slice((length - 2) % (stride := length // 1500 + 1), length - 1, stride)
     periods = np.arange(1, length + 1)[drawn]
     above.plot(periods, trace.monitor[drawn], color=INK, lw=0.8)
     above.set_title(trace.life.machine[:30])
-    above.set_ylabel(in_units(monitor.name, monitor.unit))
+    for monitor in trace.fold.model.instruments.monitors[:1]:
+        above.set_ylabel(in_units(monitor.name, monitor.unit))
     low, median, high = np.where(np.isfinite(trace.remaining), trace.remaining, np.nan)[drawn].T
     below.fill_between(periods, low, high, color=BLUE, alpha=0.18, lw=0, label="90% interval")
     below.plot(periods, median, color=BLUE, lw=1.2, label="Forecast remaining life")

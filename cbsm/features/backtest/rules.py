@@ -5,62 +5,24 @@ at the periods up to then.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
+from cbsm.features.backtest.tariff import NEVER, Tariff
+from learning.fit.failurelevel import FailureLevel
 from learning.fit.screening import period_values
 from learning.lives import Life
-from plant.arrays import Bools, Floats, Ints
-from plant.derived import Derivation
+from plant.arrays import Floats, Ints
 from plant.monitors import Sensor
 
-NEVER = 1 << 60
 SMOOTHINGS = (0.0, 0.5, 0.8)
 MARGINS = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)
 """Shares of the way from the level that caught the failures back to the sensor's usual value."""
 MISSES = (0.0, 0.05, 0.15)
 """Shares of the failures that a threshold may give up on, as coming without warning."""
-
-
-class Tariff:
-    """What lives cost, given when they are ordered replaced, which is done `lead` periods later.
-
-    A life that is not replaced in time ends as it did: in a `failure`, which includes its
-    replacement, in the plant's own replacement, or still running at no cost.
-    """
-
-    def __init__(
-        self, lives: Sequence[Life], replace: float, failure: float, lead: int = 0
-    ) -> None:
-        self.lead = lead
-        self.lengths = np.array([len(life) for life in lives])
-        self.doomed = np.array([life.failed for life in lives])
-        ends = {"failure": failure, "replace": replace, "open": 0.0}
-        self._ending = np.array([ends[life.ending] for life in lives])
-        self._replace = replace
-
-    def settle(self, stops: Ints) -> tuple[Floats, Ints]:
-        """Each life's cost and the periods that it ran, for (..., lives) stops."""
-        periods = np.minimum(stops + self.lead, self.lengths)
-        return np.where(self.in_time(stops), self._replace, self._ending), periods
-
-    def in_time(self, stops: Ints) -> Bools:
-        return stops + self.lead < self.lengths
-
-    def last_chance(self, signal: Floats | Ints) -> float:
-        """A life's signal in the last period in which an order would come in time."""
-        return float(signal[-2 - self.lead]) if len(signal) > 1 + self.lead else -np.inf
-
-    def rate(self, stops: Ints) -> Floats:
-        cost, periods = self.settle(stops)
-        rate: Floats = cost.sum(axis=-1) / periods.sum(axis=-1)
-        return rate
-
-    def foresight(self) -> Ints:
-        """Replacing in the last period before each failure."""
-        return np.where(self.doomed, self.lengths - 1 - self.lead, NEVER)
+_TRIED = 60
 
 
 @dataclass(frozen=True)
@@ -91,36 +53,71 @@ class ThresholdRule:
 def best_age(lives: Sequence[Life], tariff: Tariff) -> AgeRule:
     """The age of the least cost rate. Only the last age before some failure can be that."""
     ages = [_ages(life) for life in lives]
-    lasts = np.array([tariff.last_chance(age) for age in ages])[tariff.doomed].clip(1).astype(int)
-    some = np.quantile(lasts, np.linspace(0, 1, 400), method="lower")
+    lasts = np.array([tariff.last_chance(age) for age in ages])[tariff.failing].clip(1).astype(int)
+    some = np.quantile(lasts, np.linspace(0, 1, 400), method="lower") if len(lasts) else lasts
     tried = np.append(np.unique(some), NEVER)
     stops = np.column_stack([_stops(age, tried) for age in ages])
     return AgeRule(int(tried[tariff.rate(stops).argmin()]))
 
 
-def best_threshold(
+def best_limits(
     lives: Sequence[Life], tariff: Tariff, sensors: dict[int, Sensor]
-) -> ThresholdRule | None:
-    """The sensor, smoothing and margin of the least cost rate, leaving out one life at a time."""
-    best, rule = np.inf, None
+) -> tuple[ThresholdRule | None, ThresholdRule | None]:
+    """The tuned alarm and the cautious limit, each on its best sensor and smoothing."""
+    alarms, cautious = [], []
     for column, sensor in sensors.items():
         values = [_values(life, column, sensor) for life in lives]
         if np.isnan(np.concatenate(values)).all():
             continue
         for smoothing in SMOOTHINGS:
             signals = [_smoothed(some, smoothing) for some in values]
-            usual = float(np.nanmedian(np.concatenate(signals)))
+            every = np.concatenate(signals)
+            usual, positive = float(np.nanmedian(every)), bool(np.nanmin(every) > 0)
             for sign in (1, -1):
                 records = [_record(sign * signal) for signal in signals]
+                rule = ThresholdRule(column, sensor, smoothing, sign, 0.0)
                 rate, limit = _best_limit(records, sign * usual, tariff)
-                if rate < best:
-                    best, rule = rate, ThresholdRule(column, sensor, smoothing, sign, sign * limit)
-    return rule
+                alarms.append((rate, replace(rule, limit=sign * limit)))
+                rate, limit = _cautious_limit(records, sign * usual, sign * positive, tariff)
+                cautious.append((rate, replace(rule, limit=sign * limit)))
+    never = float(tariff.rate(np.full(len(lives), NEVER)))
+    return _cheapest(alarms, never), _cheapest(cautious, never)
+
+
+def _cheapest(rules: Sequence[tuple[float, ThresholdRule]], never: float) -> ThresholdRule | None:
+    """None if it is cheaper to have no alarm at all."""
+    rate, rule = min(rules, key=lambda pair: pair[0], default=(np.inf, None))
+    return rule if rate < never else None
+
+
+def _cautious_limit(
+    records: Sequence[Floats], usual: float, logs: int, tariff: Tariff
+) -> tuple[float, float]:
+    """The limit of least expected cost if the level of failure is uncertain, and that cost.
+
+    A positive sensor is taken in logarithms, and `logs` is then the sign of its records.
+    """
+    peaks = np.array([tariff.last_chance(record) for record in records])[tariff.failing]
+    heard = np.isfinite(peaks)
+    if heard.sum() < 2 or peaks.max() <= usual:
+        return np.inf, 0.0
+    scaled = np.append(peaks[heard], usual)
+    scaled = logs * np.log(logs * scaled) if logs else scaled
+    level = FailureLevel.of(scaled[:-1])
+    near = level.centre - level.spread * np.linspace(0, 10, _TRIED)
+    grid = np.union1d(np.linspace(scaled[-1], scaled.max(), _TRIED), near[near > scaled[-1]])
+    limits = np.append(logs * np.exp(logs * grid) if logs else grid, np.inf)
+    late = 1 - heard.mean() * (1 - np.append(level.below(grid), 1))
+    cost, periods = tariff.settle(np.column_stack([_stops(each, limits) for each in records]))
+    cost[:, tariff.failing] = (tariff.replace + late * (tariff.failure - tariff.replace))[:, None]
+    rates = cost.sum(axis=1) / periods.sum(axis=1)
+    return float(rates.min()), float(limits[rates.argmin()])
 
 
 def _best_limit(records: Sequence[Floats], usual: float, tariff: Tariff) -> tuple[float, float]:
+    """The least cost rate of any margin, leaving out one life at a time, and its limit."""
     peaks = np.array([tariff.last_chance(record) for record in records])
-    caught = tariff.doomed & np.isfinite(peaks)
+    caught = tariff.failing & np.isfinite(peaks)
     ranked = np.sort(peaks[caught])
     if len(ranked) < 2:
         return np.inf, 0.0
@@ -145,8 +142,13 @@ def _values(life: Life, column: int, sensor: Sensor) -> Floats:
 
 
 def _smoothed(values: Floats, smoothing: float) -> Floats:
-    plain = Derivation(("",), np.zeros(1), np.ones(1), np.ones(1), smoothing=smoothing)
-    return plain.follow(values[:, None, None], plain.recall([{}]))[0][:, 0]
+    from scipy.signal import lfilter
+
+    heard, smoothed = ~np.isnan(values), values.copy()
+    if smoothing and heard.any():
+        start = smoothing * values[heard][:1]
+        smoothed[heard] = lfilter([1 - smoothing], [1, -smoothing], values[heard], zi=start)[0]
+    return smoothed
 
 
 def _record(signal: Floats) -> Floats:

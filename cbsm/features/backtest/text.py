@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from cbsm.display.grids import Grid, column, in_units
-from cbsm.features.backtest.account import CONFIDENCE, FORESIGHT, POMDP
+from cbsm.features.backtest.account import BASE, CONFIDENCE, FORESIGHT, POMDP
 from cbsm.features.backtest.folds import Validation
-from cbsm.features.backtest.rules import NEVER
+from cbsm.features.backtest.tariff import NEVER
+from cbsm.features.backtest.trial import AGE, CAUTIOUS, THRESHOLD, TO_FAILURE
 from cbsm.features.fit.text import counted
 from plant.formats.times import SECOND, format_duration
 from plant.model import FAILURE, REPLACE
@@ -18,12 +19,14 @@ from policies.advice import format_money
 
 LABELS = {
     POMDP: "Fitted policy",
-    "threshold": "Alarm threshold",
-    "age": "Fixed age",
-    "run_to_failure": "Run to failure",
+    BASE: "Base model",
+    THRESHOLD: "Alarm threshold",
+    CAUTIOUS: "Cautious limit",
+    AGE: "Fixed age",
+    TO_FAILURE: "Run to failure",
     FORESIGHT: "Perfect foresight",
 }
-_SIMPLE = ("threshold", "age", "run_to_failure")
+_SIMPLE = (THRESHOLD, AGE, TO_FAILURE, CAUTIOUS)
 
 
 def setting(run: Validation) -> str:
@@ -34,10 +37,11 @@ def setting(run: Validation) -> str:
     period = (
         format_duration(lives.period) if lives.timed else counted(lives.period / SECOND, "step")
     )
+    dealt = f", dealt {run.deals} times" * (run.deals > 1)
     return (
         f"{Path(lives.source).name}: {len(lives.lives):,} lives of {len(lives.machines):,} "
-        f"machines in {len(run.folds)} folds. A period is {period}. A replacement costs {replace} "
-        f"and a failure {failure}."
+        f"machines in {len(run.folds)} folds{dealt}. A period is {period}. A replacement costs "
+        f"{replace} and a failure {failure}."
     ) + f" Work is done {counted(run.lead, 'period')} after it is ordered." * bool(run.lead)
 
 
@@ -51,6 +55,8 @@ def verdict(run: Validation) -> str:
     rival, rule = run.policies[name], LABELS[name].lower()
     saving, (low, high) = rival.pomdp_saving_percent, rival.pomdp_saving_interval
     interval = f"({CONFIDENCE:.0%} interval of the saving: {low:.0f}% to {high:.0f}%)"
+    if abs(saving) < 0.05:
+        return f"The policy costs the same as the best simple rule, {rule}."
     if saving <= 0:
         text = f"A simple rule wins: the policy costs {abs(saving):.1f}% more than {rule}"
         sure = "Use that rule, or fit on more history." if high < 0 else ""
@@ -91,14 +97,16 @@ def rules(run: Validation) -> str:
     text = (
         "No fixed age paid." if age >= NEVER / 2 else f"The fixed age was about {age:,.0f} periods."
     )
-    alarms = [fold.threshold for fold in run.folds if fold.threshold]
-    if not alarms:
-        return text
-    (name, sign), count = Counter((a.sensor.name, a.sign) for a in alarms).most_common(1)[0]
-    limit = np.median([a.limit for a in alarms if (a.sensor.name, a.sign) == (name, sign)])
-    side = "above" if sign > 0 else "below"
-    alarm = f"the alarm was on {name}, {side} about {limit:.5g}"
-    return f"{text} In {count} of {len(run.folds)} folds {alarm}."
+    for rule, limits in (
+        ("alarm", [fold.threshold for fold in run.folds]),
+        ("cautious limit", [fold.cautious for fold in run.folds]),
+    ):
+        if found := [each for each in limits if each and np.isfinite(each.limit)]:
+            (name, sign), count = Counter((a.sensor.name, a.sign) for a in found).most_common(1)[0]
+            limit = np.median([a.limit for a in found if (a.sensor.name, a.sign) == (name, sign)])
+            where = f"on {name}, {'above' if sign > 0 else 'below'} about {limit:.5g}"
+            text += f" In {count} of {len(run.folds)} folds the {rule} was {where}."
+    return text
 
 
 def grid(run: Validation) -> Grid:
@@ -109,7 +117,7 @@ def grid(run: Validation) -> Grid:
             rate,
             f"{score.excess_percent:,.1f}%",
             "{:,.1f} to {:,.1f}".format(*score.excess_interval) * (name != FORESIGHT),
-            f"{score.failures:,}",
+            f"{round(score.failures, 1):,}",
             f"{score.life_given_up_percent:.1f}%",
         )
         for (name, score), rate in zip(run.policies.items(), rates, strict=True)
@@ -134,7 +142,7 @@ def records(run: Validation) -> list[dict[str, object]]:
             name: stop + run.lead if stop + run.lead < len(trace.life) else None
             for name, stop in trace.stops.items()
         }
-        | {"warning": trace.warning(POMDP), "threshold_warning": trace.warning("threshold")}
+        | {"warning": trace.warning(POMDP), "threshold_warning": trace.warning(THRESHOLD)}
         for trace in run.traces
     ]
 
@@ -149,6 +157,7 @@ def summary(run: Validation) -> dict[str, Any]:
         "calibration": asdict(run.calibration),
         "lead_time": run.lead,
         "folds": len(run.folds),
+        "deals": run.deals,
         "machines": len(run.lives.machines),
         "lives": records(run),
         "notes": run.notes,

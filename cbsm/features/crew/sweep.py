@@ -9,8 +9,8 @@ from typing import Any
 
 from agent.config import Config, read_config
 from cbsm.features.crew.api import FLEETS, PLAN, CrewSimulation, estimate, flat, simulate_crew
+from cbsm.features.parallel import in_parallel
 from cbsm.features.solve import solve
-from cbsm.features.sweep.evaluation import in_parallel
 from cbsm.features.sweep.variants import varied
 from plant.arrays import Floats
 from plant.errors import InputError

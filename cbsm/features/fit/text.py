@@ -7,6 +7,7 @@ from typing import Any
 from cbsm.display.grids import Grid
 from learning.fit.calibration import Calibration
 from learning.fit.outcome import Fit
+from learning.notes import listed
 from learning.revision import Revision
 from plant.formats.times import rough_duration
 from plant.monitors import Monitor
@@ -31,12 +32,15 @@ def account(fit: Fit | Revision) -> list[str]:
     lines = [
         f"Fitted to {Path(fit.source).name}: {counted(fit.machines, 'machine')}, "
         f"{fit.lives:,} lives, {fit.periods:,} periods. Events: {events}.",
-        f"Of {counted(fit.designs, 'design')}, the one kept has {len(model.states)} states "
-        f"({conditions}) and {'; '.join(map(_monitor, model.instruments.monitors))}.",
-        f"On held-out lives it explains the readings by {fit.information:.2f} bits a period more "
-        "than chance does"
-        + (": the sensors say little about wear." if fit.information < 0.02 else "."),
+        f"The model has {len(model.states)} states ({conditions}) and "
+        f"{'; '.join(_monitor(monitor, fit.basis) for monitor in model.instruments.monitors)}.",
     ]
+    if not any(monitor.health for monitor in model.instruments.monitors):
+        lines.append(
+            f"On held-out lives it explains the readings by {fit.information:.2f} bits a period "
+            "more than chance does"
+            + (": the sensors say little about wear." if fit.information < 0.02 else ".")
+        )
     if fit.mean_life is not None:
         lines.append(
             f"It expects a new machine to run {fit.mean_life:,.0f} periods until it fails."
@@ -70,8 +74,17 @@ def summary(fit: Fit | Revision) -> dict[str, Any]:
     }
 
 
-def _monitor(monitor: Monitor) -> str:
+def _monitor(monitor: Monitor, basis: str) -> str:
     text = f"{monitor.name} in {monitor.levels} levels"
+    if basis != "sensors":
+        return "goes by age alone" if basis == "age" else "a constant risk of failure"
+    if monitor.health is not None:
+        trends = monitor.health.trends
+        ranked = sorted(zip(-trends.own.weight, trends.own.inputs, strict=True))
+        shares = listed(f"{name} ({-weight:.0%})" for weight, name in ranked)
+        loads = " and ".join(curve.name for curve in trends.loads)
+        corrected = f", with the effect of {loads} taken out" * bool(loads)
+        return f"a health index, {text}. It rests on {shares}{corrected}"
     if (derived := monitor.derivation) is None:
         return text
     inputs = (

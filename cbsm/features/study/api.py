@@ -7,10 +7,10 @@ from functools import partial
 from itertools import count
 from typing import Any
 
+from cbsm.features.parallel import in_parallel
 from cbsm.features.solve import solve
 from cbsm.features.study.instances import instance
 from cbsm.features.sweep.api import Sweep, sweep
-from cbsm.features.sweep.evaluation import in_parallel
 from cbsm.features.sweep.variants import PENALTIES
 from plant.errors import InputError
 from plant.model import Model

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from cbsm.features.parallel import in_parallel
 from cbsm.features.sweep.caps import Capped, check_caps, meet_caps, search_work
-from cbsm.features.sweep.evaluation import EMITTED, Account, Plan, Solving, in_parallel, plan_for
+from cbsm.features.sweep.evaluation import EMITTED, Account, Plan, Solving, plan_for
 from cbsm.features.sweep.variants import PENALTIES, only_penalties, varied, without_monitors
 from plant.errors import InputError
 from plant.formats.documents import DocumentError

@@ -1,9 +1,8 @@
 """Solving one variant of a model, and accounting for what its policy does."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,6 @@ from plant.arrays import Floats
 from plant.model import Model
 from policies.alpha import Policy, best_actions
 from simulators.measures import measures
-
-JobT = TypeVar("JobT")
-ResultT = TypeVar("ResultT")
 
 EMITTED = ("ghg", "waste")
 
@@ -47,23 +43,6 @@ def plan_for(model: Model, solving: Solving) -> Plan:
 
     policy = solve(model, **vars(solving))
     return Plan(policy, occupancy(policy))
-
-
-def in_parallel(
-    work: Callable[[JobT], ResultT],
-    jobs: Sequence[JobT],
-    workers: int | None,
-    done: Callable[[], None],
-) -> list[ResultT]:
-    """The results in order. `workers` defaults to a process for each core."""
-    from joblib import Parallel, cpu_count, delayed
-
-    count = max(1, min(workers or cpu_count(), len(jobs)))
-    results = []
-    for result in Parallel(count, return_as="generator", batch_size=1)(map(delayed(work), jobs)):
-        results.append(result)
-        done()
-    return results
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from learning.fit import em
-from learning.fit.designs import Design, Trainer
-from learning.fit.gauges import Recipe, telling_thresholds
 from learning.fit.steps import Steps, lay_out
+from learning.fit.thresholds import informative_thresholds, to_levels
 from plant.belief import UNSEEN, update
 from plant.monitors import Sensor
 from tests.support.cases import load_case
@@ -62,7 +61,9 @@ def test_a_record_that_the_chain_calls_impossible_does_not_spoil_it():
 
 def test_wear_only_grows_and_every_state_can_fail_the_later_the_sooner():
     steps = lay_out(failed_fans(12).lives, {0: Sensor("vibration", "", "mean")}, lambda _: False)
-    keep = Trainer(steps).train(Design(Recipe("separate", 1), 6, 8)).chain.transition[0]
+    frame, levels = em.Frame(7, True, np.empty((0, 7))), to_levels(steps.values, np.arange(2, 7))
+    first = em.from_labels(6 * steps.age // (steps.age + steps.left + 1), frame, steps, levels, [6])
+    keep = em.learn(first, frame, steps, levels, 12)[0].transition[0]
     assert not np.tril(keep, -1).any()
     assert keep[0, -1] > 0
     assert (np.diff(keep[:, -1]) >= 0).all()
@@ -71,4 +72,4 @@ def test_wear_only_grows_and_every_state_can_fail_the_later_the_sooner():
 def test_thresholds_are_found_where_the_states_part():
     values = np.random.default_rng(0).uniform(0, 10, 5000)
     hindsight = np.eye(3)[np.searchsorted([1.5, 8.0], values)]
-    assert telling_thresholds(values, hindsight, 3) == pytest.approx([1.5, 8.0], abs=0.08)
+    assert informative_thresholds(values, hindsight, 3) == pytest.approx([1.5, 8.0], abs=0.08)

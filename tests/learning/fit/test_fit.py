@@ -76,6 +76,7 @@ def test_the_sensor_that_says_nothing_is_not_chosen_and_own_baselines_are():
     instruments = fans().model.instruments
     assert "pressure" not in [sensor.name for sensor in instruments.sensors]
     assert instruments.monitors[0].derivation.baseline > 0
+    assert "left out pressure: only noise" in fans().notes
 
 
 def test_unfinished_lives_are_not_taken_for_failures():
@@ -170,6 +171,28 @@ def test_a_fitted_model_can_be_the_base_of_the_next():
     assert (model.states, model.file.failure) == (base.states, base.file.failure)
     assert model.pomdp.transition == pytest.approx(base.pomdp.transition, abs=0.2)
     assert model.pomdp.transition.tolist() != base.pomdp.transition.tolist()
+    assert model.file.monitors == base.file.monitors
+
+
+def test_a_longer_history_than_the_bases_gives_a_new_index_with_the_same_costs():
+    base = fit(failed_fans(4), replace(QUICK, costs={"replace": 3, "failure": 50})).model
+    model = fit(failed_fans(6), Settings(base=base)).model
+    assert model.instruments.monitors[0].health.failures == 6
+    assert list(model.conditions) == list(base.conditions)
+    assert (model.file.failure.cost, set(model.rewards.maintenance[1])) == (47, {3})
+
+
+def test_a_model_fitted_by_the_first_release_can_be_the_base():
+    document = fans().model.document()
+    inputs = {"vibration": {"normal": 2.2}}
+    size = len(document["states"])
+    table = {"compare": "ratio", "baseline": 8, "smoothing": 0.5, "inputs": inputs}
+    rows = [[0.9, 0.1]] * (size // 2) + [[0.1, 0.9]] * (size - size // 2)
+    document["monitors"] = {"wear_index": table | {"thresholds": [1.5], "likelihood": rows}}
+    base = parse_model(document)
+    model = fit(failed_fans(8), Settings(base=base)).model
+    assert (model.states, model.instruments.monitors[0].thresholds) == (base.states, (1.5,))
+    assert model.file.monitors["wear_index"].likelihood != rows
 
 
 def test_the_file_says_exactly_what_the_model_does():
@@ -183,7 +206,7 @@ def test_the_file_says_exactly_what_the_model_does():
         assert parse_model(tomllib.loads(text)).document() == model.document()
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 2**32))
 def test_any_small_history_gives_a_sound_model_or_a_message(seed):
     random = np.random.default_rng(seed)

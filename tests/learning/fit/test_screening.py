@@ -1,14 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
+import pytest
 
 from learning.fit.screening import period_values, screen
 from learning.lives import Cutting, cut
+from learning.notes import summed_up
 from plant.formats.times import DAY
-from tests.support.histories import history_of
+from tests.support.histories import fan_life, history_of
 
 
-def screened(tables, names):
-    notes = []
-    sensors, lives = screen(cut(history_of(tables, names)), "mean", notes)
+def screened(tables, names, failing=0):
+    """The first so many machines fail at their last row."""
+    notes, lives = [], cut(history_of(tables, names))
+    ended = [replace(x, ending="failure") if n < failing else x for n, x in enumerate(lives.lives)]
+    sensors, lives = screen(replace(lives, lives=tuple(ended)), "mean", notes)
     return {sensor.name: sensor for sensor in sensors.values()}, lives, " | ".join(notes)
 
 
@@ -49,3 +55,76 @@ def test_a_periods_value_is_the_agents_aggregate():
     sensors, (life,) = screen(lives, "rms", [])
     expected = [sensors[0].reduce(period.readings["x"]) for period in life.periods({"x": 0})]
     assert period_values(life, 0, sensors[0]).tolist() == expected
+
+
+@pytest.mark.parametrize("code", [-127, -273.15, 3276.7, 65535])
+@pytest.mark.parametrize("rows", [slice(50, 51), slice(100, 200)])
+def test_a_dead_probes_code_is_dropped_even_just_before_a_failure(code, rows):
+    values = noise(0).round(1)
+    values[rows] = code
+    sensors, _, notes = screened([values, noise(1)], ["x"], failing=2)
+    assert f"x: dropped {rows.stop - rows.start} implausible" in notes
+    assert sensors["x"].believed([code, 20, 95]) == [20, 95]
+
+
+def test_a_dead_probe_is_not_believed_in_service_though_history_had_none():
+    assert screened([noise(0)], ["x"])[0]["x"].believed([-127, -20, 400]) == [-20, 400]
+
+
+def test_the_last_reading_before_a_failure_is_kept_however_far_out():
+    tables = [noise(seed, mean=3) / 10 + 3 for seed in range(6)]
+    tables[0][-2] = tables[1][30] = 141
+    tables[2][60] = 9000
+    sensors, _, notes = screened(tables, ["kurtosis"], failing=6)
+    assert sensors["kurtosis"].believed([141, 9000]) == [141]
+    assert "dropped 1 implausible" in notes
+
+
+@pytest.mark.parametrize("usual", [0, 2])
+def test_the_error_counts_of_failing_machines_are_kept(usual):
+    random = np.random.default_rng(0)
+    tables = [
+        random.poisson(usual) + random.poisson(usual / 50, (40, 1)).cumsum(0) for _ in range(300)
+    ]
+    tables[:8] = [500 * n + random.poisson(9, (40, 1)).cumsum(0) for n in range(1, 9)]
+    sensors, lives, notes = screened([t.astype(float) for t in tables], ["errors"], failing=6)
+    assert (notes, sensors["errors"].believed([4400])) == ("", [4400])
+    assert not any(np.isnan(life.readings).any() for life in lives)
+
+
+LEAKS = {
+    "percent left": lambda left, whole: 100 * left / whole,
+    "whole percent used": lambda left, whole: np.round(100 - 100 * left / (whole - 1)),
+    "root of the share": lambda left, whole: np.sqrt(left / whole).round(3),
+    "capped hours left": lambda left, whole: np.minimum(24 * left, 700),
+    "logarithm": lambda left, whole: np.log1p(left).round(2),
+    "last stage": lambda left, whole: 1.0 * (left < 15),
+    "failed": lambda left, whole: 1.0 * (left == 0),
+    "length of life": lambda left, whole: 0 * left + whole,
+}
+
+
+@pytest.mark.parametrize("name", LEAKS)
+def test_a_column_that_gives_the_answer_away_is_named_and_left_out(name):
+    lives = [fan_life(np.random.default_rng(seed)) for seed in range(8)]
+    tables = [np.c_[x, LEAKS[name](np.arange(len(x))[::-1], len(x))] for x in lives]
+    sensors, _, notes = screened(tables, ["a", "b", "c", name], failing=8)
+    assert list(sensors) == ["a", "b", "c"]
+    assert notes.startswith(f"left out {name}: worked out from the date of failure")
+
+
+def test_a_precise_sensor_of_wear_and_a_duty_that_lives_share_are_kept():
+    random = np.random.default_rng(0)
+    tables = [
+        np.c_[np.linspace(20, 3, days) + random.normal(0, 0.1, days), np.full(days, days // 70)]
+        for days in random.integers(50, 150, 12)
+    ]
+    assert list(screened(tables, ["pad", "duty"], failing=12)[0]) == ["pad", "duty"]
+
+
+def test_notes_that_differ_only_in_names_and_figures_stand_once():
+    notes = [f"s{n}: dropped {n + 5} implausible value(s), such as {n}e9" for n in range(3000)]
+    assert summed_up([*notes, "left out a: constant", "left out a: constant"]) == (
+        f"{notes[0]} (and 2,999 more like it)",
+        "left out a: constant",
+    )

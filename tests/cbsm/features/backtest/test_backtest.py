@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from cbsm.features.backtest import text as words
-from cbsm.features.backtest.folds import cross_validate, expected_cost_rate
+from cbsm.features.backtest.api import backtest
+from cbsm.features.backtest.folds import cross_validate
+from cbsm.features.backtest.trial import expected_cost_rate, try_fold
 from cbsm.features.fit.sources import load_lives
 from cbsm.features.solve import solve
 from learning.fit.screening import screen
@@ -16,11 +18,13 @@ from learning.history import Columns
 from learning.lives import Cutting
 from plant.errors import InputError
 from plant.modelfile import parse_model
-from tests.support.histories import COSTS, failed_fans, write_fan_plant
+from tests.support import pumps
+from tests.support.agents import sheet
+from tests.support.histories import COSTS, failed_fans, write_fan_plant, write_rows
 from tests.support.needs import shared
 from tests.support.processes import cbsm
 
-QUICK = Settings(COSTS, states=6, levels=10)
+QUICK = Settings(COSTS)
 
 
 @cache
@@ -83,12 +87,43 @@ def test_nothing_of_a_held_out_machine_reaches_its_fold():
             life, readings=1e4 * life.readings[:9], when=life.when[:9], stopped=life.stopped[:9]
         )
 
-    after = cross_validate(
-        replace(lives, lives=tuple(map(spoilt, lives.lives))), QUICK, folds=3
-    ).folds
-    assert after[0].model.document() == before.model.document()
-    assert (after[0].age, after[0].threshold) == (before.age, before.threshold)
-    assert after[1].model.document() != fans().folds[1].model.document()
+    changed = replace(lives, lives=tuple(map(spoilt, lives.lives)))
+    after, other = (try_fold(changed, QUICK, 4, f.held_out).fold for f in fans().folds[:2])
+    assert after.model.document() == before.model.document()
+    assert (after.age, after.threshold, after.cautious) == (
+        before.age,
+        before.threshold,
+        before.cautious,
+    )
+    assert other.model.document() != fans().folds[1].model.document()
+
+
+def test_several_deals_on_two_cores_give_the_mean_of_their_single_runs():
+    lives = failed_fans(8)
+    both = cross_validate(lives, QUICK, folds=2, seed=4, deals=2, workers=2)
+    singles = [cross_validate(lives, QUICK, folds=2, seed=seed) for seed in (4, 5)]
+    assert words.records(both) == words.records(singles[0]) != words.records(singles[1])
+    for name, score in both.policies.items():
+        each = [single.policies[name] for single in singles]
+        assert score.excess_by_deal == pytest.approx([s.excess_percent for s in each])
+        assert score.cost_rate == pytest.approx(np.mean([s.cost_rate for s in each]))
+        assert score.failures == np.mean([s.failures for s in each])
+
+
+def test_a_datasheet_is_tested_as_it_stands_and_once_revised(tmp_path):
+    truth = pumps.write(tmp_path, 3, pumps.Site(healthy=2, failing=4, days=90))
+    log = write_rows(tmp_path / "log.csv", pumps.failure_log(truth))
+    result = backtest(tmp_path / "history.csv", log=log, base=parse_model(sheet()), folds=2)
+    fields = result.fields()
+    assert (fields["lead_time"], next(iter(fields["lives"])).keys() >= {"base"}) == (10, True)
+    assert [result.policies[name].failures for name in ("base", "pomdp", "run_to_failure")] == [
+        0,
+        0,
+        4,
+    ]
+    assert result.policies["run_to_failure"].cost_rate == pytest.approx(
+        4 * 60_000 / sum(life["periods"] for life in fields["lives"])
+    )
 
 
 def test_it_says_plainly_when_a_simple_rule_wins():
@@ -129,7 +164,7 @@ def test_the_command_prints_the_contracts_json_and_writes_a_page_and_a_table(tmp
         "backtest", readings, "--log", log, *flags, "--report", page, "--csv", table, "--json"
     )
     result = json.loads(done.stdout)
-    for name in ("pomdp", "age", "threshold"):
+    for name in ("pomdp", "age", "threshold", "cautious_limit"):
         assert {"cost_rate", "excess_percent", "failures"} <= result["policies"][name].keys()
     assert result["policies"]["run_to_failure"]["failures"] == log.read_text().count("failure")
     assert page.read_text().count("data:image/svg+xml") == 4

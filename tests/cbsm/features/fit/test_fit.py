@@ -19,7 +19,7 @@ from plant.errors import InputError
 from plant.formats.times import DAY
 from plant.modelfile import read_model
 from policies.policyfile import read_policy
-from tests.support.agents import AgentProcess, Desk
+from tests.support.agents import AgentProcess, Desk, logged, verdict
 from tests.support.histories import COSTS, World, failed_fans
 from tests.support.mosquitto import Peer
 from tests.support.needs import ROOT
@@ -77,6 +77,34 @@ def test_the_backtests_beliefs_are_those_of_the_real_agent(tmp_path):
                 desk.report(day + 0.6, "failure")
             live.append(list(desk.close(day + 1)[0]["belief"].values()))
     assert replay(model, [life], lives.sensors)[0].belief.tolist() == live
+    assert verdict(tmp_path / "audit.db").ok
+    first, *_, worn, _ = logged(tmp_path / "audit.db")
+    assert "drivers" not in first
+    strongest = worn["drivers"][0]
+    assert (strongest["sensor"], strongest["value"]) == ("vibration", life.readings[-2, 0])
+    assert strongest["usual"] == pytest.approx(life.readings[:8, 0].mean(), rel=0.05)
+    assert f"Its wear shows in vibration at {strongest['value']:.3g} (usually 2." in worn["reason"]
+
+
+def test_a_fitted_model_is_solved_and_run_without_the_library_that_learnt_it(tmp_path):
+    fitting.FittedModel(fit(failed_fans(6), Settings(COSTS))).save(tmp_path / "m.toml")
+    code = (
+        "import sys; sys.modules['sklearn'] = None; import cbsm, agent.runtime.service\n"
+        "policy = cbsm.solve(cbsm.load_model(sys.argv[1]))\n"
+        "print(len(cbsm.replay(policy, sys.argv[2], machines=['fan-1']).fields()['machines']))"
+    )
+    command = [sys.executable, "-c", code, tmp_path / "m.toml", READINGS]
+    assert subprocess.check_output(command, text=True) == "1\n"
+
+
+def test_simulated_sensors_of_a_fitted_model_lead_its_index_where_it_is_wanted():
+    instruments = fit(failed_fans(10), Settings(COSTS)).model.instruments
+    memory, values = {}, []
+    for wanted in [0.0] * 30 + [0.4] * 5 + [0.8] * 5:
+        readings = instruments.readings_for({"wear_index": wanted}, memory)
+        measured, memory = instruments.measure({k: [v] for k, v in readings.items()}, memory)
+        values.append(measured["wear_index"].value)
+    assert [values[29], values[34], values[39]] == pytest.approx([0, 0.4, 0.8], abs=0.12)
 
 
 def test_an_audit_database_improves_the_model_that_the_agent_ran(tmp_path):
@@ -125,7 +153,7 @@ def test_a_wrong_flag_exits_2_and_writes_nothing(tmp_path, flags, fault):
 def test_the_commands_load_no_heavy_library_until_they_run():
     code = "import sys, cbsm.commands.fit, cbsm.commands.backtest; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numba", "scipy", "matplotlib", "openpyxl"} & set(loaded)
+    assert not {"numba", "scipy", "matplotlib", "openpyxl", "sklearn"} & set(loaded)
 
 
 def test_python_takes_the_commands_flags_as_keywords(tmp_path):
