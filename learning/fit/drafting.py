@@ -10,6 +10,7 @@ from learning.fit.learnt import Learnt
 from learning.fit.steps import Steps
 from learning.fit.thresholds import rounded
 from plant.arrays import Floats, Ints
+from plant.formats.times import DAY, parse_period
 from plant.model import KEEP, REPLACE, Model
 
 CONDITIONS = ("healthy", "worn", "critical")
@@ -122,6 +123,19 @@ def discount_for(keep: Floats) -> float:
     """A discount that looks about ten lives ahead, so that the long-run cost rate counts."""
     share = float(f"{1 / (10 * min(expected_life(keep)[0], 1e6)):.1g}")
     return round(1 - share, 1 - math.floor(math.log10(share)))
+
+
+def charge_downtime(document: dict[str, Any]) -> None:
+    """Where work has a lead time and nothing is said of downtime, a day of it costs as much as a
+    day of running to failure does.
+
+    Were it free, a failure that can no longer be prevented would be no reason to order.
+    """
+    actions, failure = document["actions"], document.get("failure")
+    if failure and not failure.get("downtime") and "lead_time" in actions.get(REPLACE, {}):
+        life = expected_life(np.array(actions[KEEP]["transition"]))[0]
+        whole = failure["cost"] + np.max(actions[REPLACE].get("cost", 0))
+        failure["downtime"] = float(f"{whole / life * DAY / parse_period(document['period']):.2g}")
 
 
 def group_states(keep: Floats, count: int) -> Ints:

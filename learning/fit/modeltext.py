@@ -19,6 +19,7 @@ _KEYS = {
     "combine": "the weighted mean of the inputs, or their max",
     "baseline": "the reference is the mean of a life's first so many readings; 0 uses normal",
     "smoothing": "the share of the last value that is kept",
+    "downtime": "for each day that a failed machine waits; put your own figure here",
     "thresholds": "a value's level is the number of these at or below it",
     "alarm": "readings beyond this raise an alert as they arrive",
     "trip": "beyond this the machine is taken to be damaged, and is never told to keep running",

@@ -71,6 +71,8 @@ def fit(lives: Lives, settings: Settings, progress: Callable[[str], None] | None
         if FAILURE in settings.costs and FAILURE in costs:
             document["failure"]["cost"] = costs[FAILURE] - costs[REPLACE]
     _complete(document, lives, settings, notes)
+    if kept is None:
+        drafting.charge_downtime(document)
     if kept is None and all(life.origin != "new" for life in _firsts(usable)):
         document["initial_belief"] = drafting.probabilities(trained.chain.unknown[None])[0]
     document["format"] = FORMAT

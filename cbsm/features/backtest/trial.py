@@ -148,5 +148,5 @@ def _replacing(model: Model, lives: Lives, settings: Settings) -> Policy:
     }
     actions[REPLACE]["cost"] = costs[REPLACE]
     settings.set_lead_time(actions, lives)
-    failure = {"cost": costs[FAILURE] - costs[REPLACE]}
+    failure = document["failure"] | {"cost": costs[FAILURE] - costs[REPLACE]}
     return solve(parse_model(document | {"format": FORMAT, "actions": actions, "failure": failure}))

@@ -149,3 +149,10 @@ def test_the_chain_is_calibrated_on_lives_that_the_trees_never_saw():
     ]
     fitted = fit(lives_of(tables), Settings(COSTS))
     assert max(band.forecast for band in fitted.calibration.bands) < 0.3
+
+
+@pytest.mark.parametrize("lead", [None, "8"])
+def test_no_state_that_is_worse_than_one_in_which_work_is_ordered_gets_keep(lead):
+    advised = solve(fans(lead)).action_values(np.eye(len(fans(lead).states))).argmax(axis=1)
+    assert advised[0] == 0
+    assert advised.tolist() == sorted(advised)
