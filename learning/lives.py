@@ -1,24 +1,23 @@
 """History cut into periods as the agent cuts it, and into lives that end at renewal or failure."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from learning.history import History, Series
+from learning.history.periods import default_period, drop_fault_codes, reduced
+from learning.history.shutdowns import shutdown_rows
 from learning.maintenance import Event, Log
 from plant.arrays import Bools, Floats, Ints
 from plant.belief import Period
 from plant.errors import InputError
-from plant.formats.times import DAY, HOUR, MINUTE, SECOND, YEAR, format_duration
+from plant.formats.times import DAY, YEAR
 from plant.model import FAILURE, KEEP, OVERHAUL, REGULAR, REPLACE
 
 MOST_PERIODS = 20_000_000
-LONGEST_RECORD = 20_000
-"""Where a typical life has more readings than this, the default period holds several."""
-_ROUND_PERIODS = (SECOND, 10 * SECOND, MINUTE, 10 * MINUTE, HOUR, 8 * HOUR, DAY, 7 * DAY)
 _NEARBY = 3
 """An event this many periods outside a machine's readings still belongs to them."""
 _THOROUGHNESS = {KEEP: 0, REGULAR: 2, OVERHAUL: 3, REPLACE: 4}
@@ -70,7 +69,8 @@ class Life:
 class Lives:
     """`period` is in microseconds. Unless `timed`, it counts steps of unknown length as seconds.
 
-    `costs` is the mean cost of each kind of event whose cost was logged.
+    `costs` is the mean cost of each kind of event whose cost was logged. If they are `reduced`,
+    lives have one row a period, which holds the aggregates of its readings.
     """
 
     source: str
@@ -81,6 +81,7 @@ class Lives:
     lives: tuple[Life, ...]
     costs: Mapping[str, float]
     notes: tuple[str, ...]
+    reduced: bool = False
 
     @property
     def machines(self) -> list[str]:
@@ -91,11 +92,14 @@ class Lives:
 class Cutting:
     """What a history does not say about itself.
 
-    period  in microseconds; default: the usual time between readings
-    steps   the period in steps of a time that is a counter, instead
-    starts  whether machines were new at their first row; default: only if `ends` is failure
-    ends    whether each machine's last row is its failure
-    gaps    what a machine did in a period without rows
+    period      in microseconds; default: the usual time between readings
+    steps       the period in steps of a time that is a counter, instead
+    starts      whether machines were new at their first row; default: only if `ends` is failure
+    ends        whether each machine's last row is its failure
+    gaps        what a machine did in a period without rows
+    lead        the lead time in microseconds, which the default period suits
+    aggregate   how a large history's readings are reduced to one a period
+    aggregates  the same for sensors that have their own way, by their name in lower case
     """
 
     period: int | None = None
@@ -103,28 +107,46 @@ class Cutting:
     starts: Literal["new", "unknown"] | None = None
     ends: Literal["failure", "running"] = "running"
     gaps: Literal["running", "stopped"] = "running"
+    lead: int | None = None
+    aggregate: str = "mean"
+    aggregates: Mapping[str, str] = field(default_factory=dict)
 
 
-def cut(history: History, log: Log | None = None, cutting: Cutting | None = None) -> Lives:
+def cut(
+    history: History,
+    log: Log | None = None,
+    cutting: Cutting | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Lives:
     """Cut each machine's history into lives. What had to be assumed or dropped is in the notes."""
     log, cutting = log or Log(), cutting or Cutting()
     notes = [*history.notes, *log.notes]
-    period = _given_period(history, cutting) or _default_period(history, log, notes)
-    spans = [int(series.times[-1] - series.times[0]) // period for series in history.machines]
-    rows = sum(len(series.times) for series in history.machines)
+    renewals = sum(event.action in (REPLACE, FAILURE) for event in log.events)
+    renewals += sum(extent.failures for extent in history.extents)
+    period = _given_period(history, cutting) or default_period(
+        history, renewals, cutting.lead, notes
+    )
+    spans = [extent.span // period for extent in history.extents]
+    rows = sum(extent.rows for extent in history.extents)
     if sum(spans) > min(MOST_PERIODS, max(200 * rows, 10_000)):
         raise InputError(
             f"{history.source}: {rows:,} rows span {sum(spans):,} periods; give a longer --period, "
-            f"or look for a wrong time in {history.machines[np.argmax(spans)].machine}"
+            f"or look for a wrong time in {history.extents[np.argmax(spans)].machine}"
         )
     events: dict[str, list[Event]] = {}
     for event in log.events:
         events.setdefault(event.machine, []).append(event)
     tally = Counter[str]()
     lives: list[Life] = []
-    for series in history.machines:
-        origin = 0 if history.scale == "date" else int(series.times[0])
-        lives += _lives(series, events.get(series.machine, []), origin, period, cutting, tally)
+    # The stacked lives of a lone machine count as machines, so that some can be held out.
+    lone = len({e.stacked.machine if e.stacked else e.machine for e in history.extents}) == 1
+    for number, series in enumerate(history.machines, 1):
+        if history.large and progress:
+            progress(f"Reducing machine {number:,} of {len(spans):,} to periods")
+        name = series.machine if lone or not series.stacked else series.stacked.machine
+        lives += _lives(history, series, name, events.get(name, []), period, cutting, tally)
+    if history.large:
+        notes.append(f"{rows:,} rows were reduced to one reading of each sensor a period")
     notes += [what.format(f"{count:,}") for what, count in tally.items() if count]
     days_only = log.events and not any(event.time % DAY for event in log.events)
     if days_only and history.scale == "date" and period < DAY:
@@ -143,6 +165,7 @@ def cut(history: History, log: Log | None = None, cutting: Cutting | None = None
         tuple(lives),
         costs,
         tuple(notes),
+        history.large,
     )
 
 
@@ -161,29 +184,16 @@ def _given_period(history: History, cutting: Cutting) -> int | None:
     return cutting.period
 
 
-def _default_period(history: History, log: Log, notes: list[str]) -> int:
-    step = max(history.step, 1000)
-    nearest = min(_ROUND_PERIODS, key=lambda period: abs(period - step))
-    step = nearest if abs(nearest - step) < 0.02 * step else step  # clocks jitter
-    renewals = sum(event.action in (REPLACE, FAILURE) for event in log.events)
-    span = sum(int(series.times[-1] - series.times[0]) for series in history.machines)
-    life = span / (len(history.machines) + renewals)
-    if life <= LONGEST_RECORD * step:
-        return step
-    period = next((p for p in _ROUND_PERIODS if life <= LONGEST_RECORD / 10 * p), 7 * DAY)
-    length = f"{period // SECOND} steps" if history.scale == "count" else format_duration(period)
-    notes.append(f"readings are dense, so a period is {length}; --period chooses another")
-    return period
-
-
 def _lives(
+    history: History,
     series: Series,
+    name: str,
     events: Sequence[Event],
-    zero: int,
     period: int,
     cutting: Cutting,
     tally: Counter[str],
 ) -> Iterator[Life]:
+    zero = 0 if history.scale == "date" else int(series.times[0])
     when = (series.times - zero) // period
     first, when = int(when[0]), when - when[0]
     placed = [((event.time - zero) // period - first, event) for event in events]
@@ -191,33 +201,62 @@ def _lives(
     tally["dropped {} logged event(s) from before or after the readings"] += len(placed) - len(near)
     size = max([int(when[-1]), *(at for at, event in near if event.action == FAILURE)]) + 1
     failures = {at for at, event in near if event.action == FAILURE and at >= 0}
-    if cutting.ends == "failure" and not any(at >= when[-1] - _NEARBY for at in failures):
+    stated = {(time - zero) // period - first for time in series.failures}
+    failures |= {at for at in stated if all(abs(at - logged) > _NEARBY for logged in failures)}
+    down = _down(series)
+    ended = down[-1] or any(at >= when[-1] - _NEARBY for at in failures)
+    if cutting.ends == "failure" and not ended:
         failures.add(size - 1)
     work = sorted(near, key=lambda pair: _THOROUGHNESS.get(pair[1].action, 1))
     done = {at: event.action for at, event in work if event.action not in (KEEP, FAILURE)}
     seen = {at: event.state for at, event in work if event.state}
-    stopped, idle = _stoppages(series, when, size, cutting, tally, {*done, *failures})
-    readings = np.where(idle[:, None], np.nan, series.values)
+    idle = _idle(series, history.sensors, when, {*done, *failures}, tally) | down
+    tally["{} row(s) are of a machine that had failed, and are no evidence"] += int(down.sum())
+    stopped = _stoppages(idle, when, size, cutting, tally, {*done, *failures})
+    readings, heard = np.where(idle[:, None], np.nan, series.values), when[~idle]
+    # A machine that stays failed was renewed when it is first sound again.
+    revivals = when[1:][down[:-1] & ~down[1:]].tolist() + [size] * bool(down[-1])
+    if history.large:
+        tally["dropped {} reading(s) that are codes for a fault"] += drop_fault_codes(readings)
+        ways = [cutting.aggregates.get(s.casefold(), cutting.aggregate) for s in history.sensors]
+        when, readings = reduced(when, readings, ways)
     renewed = any(at < 0 and action == REPLACE for at, action in done.items())
     starts = cutting.starts or ("new" if cutting.ends == "failure" else "unknown")
-    origin: Origin = "new" if renewed else starts
-    for start, end, begun, ending in _spans(size, failures, done, origin, when[~idle], tally):
+    life_number, count = series.stacked[1:] if series.stacked else (1, 1)
+    origin: Origin = "new" if renewed or life_number > 1 else starts
+    for start, end, begun, ending in _spans(size, failures, done, origin, heard, tally):
+        if begun == "new" and start - 1 in failures:
+            start = _revived(start, end, revivals, heard)
         rows = slice(*np.searchsorted(when, [start + (begun == "failed"), end]))
         last = end - (ending == "failure")  # what was done then came after the failure
         life = Life(
-            machine=series.machine,
+            machine=name,
             readings=readings[rows],
             when=when[rows] - start,
             stopped=stopped[start:end] & (np.arange(start, end) < last),
             done={at - start: action for at, action in done.items() if start <= at < last},
             seen={at - start: state for at, state in seen.items() if start <= at < last},
             origin=begun,
-            ending=ending,
+            ending="replace" if ending == "open" and life_number < count else ending,
         )
         if len(life) > 1 and len(life.when):
             yield life
         elif len(life) and life.failed:
             tally["dropped {} failure(s) with no readings before them"] += 1
+
+
+def _down(series: Series) -> Bools:
+    """The rows after the first of each failure that the history states."""
+    if series.failed is None:
+        return np.zeros(len(series.times), dtype=np.bool_)
+    return series.failed & np.concatenate([[False], series.failed[:-1]])
+
+
+def _revived(start: int, end: int, revivals: Sequence[int], heard: Ints) -> int:
+    """The first period of a life whose machine may have stood failed from `start` on."""
+    later = min((at for at in revivals if at >= start), default=start)
+    ran = np.searchsorted(heard, later) > np.searchsorted(heard, start)
+    return start if ran else min(later, end)
 
 
 def _spans(
@@ -255,20 +294,28 @@ def _spans(
         yield start, size, origin, "open"
 
 
-def _stoppages(
-    series: Series, when: Ints, size: int, cutting: Cutting, tally: Counter[str], logged: set[int]
-) -> tuple[Bools, Bools]:
-    """The (T,) periods in which a machine did not run at all, and the (R,) rows when it stood."""
+def _idle(
+    series: Series, sensors: Sequence[str], when: Ints, logged: set[int], tally: Counter[str]
+) -> Bools:
+    """The (R,) rows when a machine stood still."""
     told = ~np.isnan(series.running)
     if told.any():  # a flag holds until the next
         latest = np.searchsorted(series.times[told], series.times, side="right") - 1
-        idle = (series.running[told][latest] == 0) & (latest >= 0)
-        tally["{} row(s) are of a stopped machine, and are no evidence"] += int(idle.sum())
+        idle: Bools = (series.running[told][latest] == 0) & (latest >= 0)
+        note = "{} row(s) are of a stopped machine, and are no evidence"
     else:
-        idle = _shutdown_rows(series.values)
-        tally["{} row(s) read near zero and count as shutdowns; --running says for sure"] += int(
-            idle.sum()
-        )
+        firsts = np.searchsorted(when, [0, *(at + 1 for at in logged)])
+        young = np.bincount(firsts, minlength=len(when) + 1)[:-1] > 0
+        idle = shutdown_rows(series.values, sensors, young)
+        note = "{} row(s) read near zero and count as shutdowns; --running says for sure"
+    tally[note] += int(idle.sum())
+    return idle
+
+
+def _stoppages(
+    idle: Bools, when: Ints, size: int, cutting: Cutting, tally: Counter[str], logged: set[int]
+) -> Bools:
+    """The (T,) periods in which a machine did not run at all."""
     has_rows = np.bincount(when, minlength=size) > 0
     stopped = has_rows & (np.bincount(when[~idle], minlength=size) == 0)
     before = np.searchsorted(when, np.arange(size), side="right") - 1
@@ -277,24 +324,4 @@ def _stoppages(
         gaps.sum()
     )
     stopped |= ~has_rows & (idle[before] | (cutting.gaps == "stopped"))
-    return stopped, idle
-
-
-def _shutdown_rows(values: Floats) -> Bools:
-    """Rows in which half the sensors have fallen to nothing from a level that they else keep."""
-    down, heard = np.zeros(len(values)), np.zeros(len(values))
-    for column in values.T:
-        spoke = column[~np.isnan(column)]
-        if len(np.unique(spoke)) < 10 or np.mean(np.diff(spoke) > 0) > 0.9:
-            continue  # a switch, a setting or a counter
-        heard += ~np.isnan(column)
-        usual = np.quantile(spoke, 0.75)
-        low = np.abs(column) <= 0.05 * usual
-        between = np.count_nonzero((np.abs(spoke) > 0.05 * usual) & (spoke < 0.3 * usual))
-        if (
-            usual > 0
-            and between <= 0.2 * low.sum()
-            and np.median(spoke[spoke > 0.05 * usual]) > usual / 2
-        ):
-            down += low
-    return (down > 0) & (2 * down >= heard)
+    return stopped

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from learning.history import History, Series
 from plant.errors import InputError, index_of, suggestion
+from plant.formats.tables.cells import MOST_CELLS
 
 
 def feeds_of(
@@ -29,14 +30,21 @@ def feeds_of(
 
 
 def chosen_machines(history: History, machines: Sequence[str] | int | None) -> tuple[Series, ...]:
-    """Those named, or the first so many, or all."""
+    """Those named, or the first so many, or all. Each of their readings will be played."""
+    names = [extent.machine for extent in history.extents]
     if machines is None or isinstance(machines, int):
         if machines is not None and machines < 1:
             raise InputError("--machines: should be at least 1")
-        return history.machines[:machines]
-    names = [series.machine for series in history.machines]
-    try:
-        chosen = {index_of(name, names, "machine") for name in machines}
-    except InputError as error:
-        raise InputError(f"--machine: {error}") from None
-    return tuple(history.machines[index] for index in sorted(chosen))
+        chosen = list(range(len(names)))[:machines]
+    else:
+        try:
+            chosen = sorted({index_of(name, names, "machine") for name in machines})
+        except InputError as error:
+            raise InputError(f"--machine: {error}") from None
+    readings = sum(history.extents[index].rows for index in chosen) * len(history.sensors)
+    if history.large and readings > MOST_CELLS:
+        raise InputError(
+            f"{history.source}: has {readings:,} readings, past the limit of {MOST_CELLS:,} that "
+            "can be played one by one; choose some machines with --machine"
+        )
+    return tuple(history.machines[index] for index in chosen)

@@ -6,13 +6,14 @@ from typing import Annotated
 
 import typer
 
-from cbsm.console.historyflags import Histories, HistoryFlags
+from cbsm.console.historyflags import Histories, HistoryFlags, status_line
 from cbsm.console.options import AsJson
 from cbsm.console.outputs import check_outputs
 from cbsm.console.tableflags import with_flags
-from cbsm.display.terminal import err, print_json, remark, say
+from cbsm.display.terminal import print_json, remark, say
 from cbsm.features.fit.api import fit
 from plant.formats.files import read_bytes, write_atomically
+from plant.formats.tables import table_files
 from plant.modelfile import LARGEST_FILE
 
 
@@ -40,15 +41,15 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Learn a model from sensor history, a maintenance log and a few costs."""
-    for source in (*histories, flags.log, base):
+    for source in (*table_files([*histories, *flags.logs]), base):
         check_outputs(source, {"--output": output})
-    with err.status("Reading") as status:
+    with status_line("Reading") as status:
         fitted = fit(
             *histories,
             base=base,
             regular_cost=regular_cost,
             overhaul_cost=overhaul_cost,
-            progress=status.update,
+            progress=status,
             **vars(flags),
         )
     if output.is_file():  # it may have been edited by hand

@@ -6,24 +6,26 @@ from typing import Annotated
 
 import typer
 
-from cbsm.console.historyflags import HISTORY_FLAGS
+from cbsm.console.historyflags import LogFlags
 from cbsm.console.options import AsJson, PolicyPath
 from cbsm.console.outputs import CsvPath, ReportPath, check_outputs, progress_bar, save_csv
 from cbsm.console.scenarioflags import pairs
-from cbsm.console.tableflags import Feeds, TableFlags, with_flags
+from cbsm.console.tableflags import Feeds, with_flags
 from cbsm.display.terminal import print_json, remark
+from plant.formats.tables import table_files
 
 
 @with_flags
 def command(
-    table: TableFlags,
+    table: LogFlags,
     policy: PolicyPath,
     histories: Annotated[
         list[Path],
-        typer.Argument(metavar="HISTORY...", help="Tables of readings (CSV, TSV, text or xlsx)."),
+        typer.Argument(
+            metavar="HISTORY...",
+            help="Tables of readings (CSV, text, xlsx, gzip or Parquet), or folders of them.",
+        ),
     ],
-    log: Annotated[Path | None, HISTORY_FLAGS["log"]] = None,
-    means: Annotated[list[str] | None, HISTORY_FLAGS["means"]] = None,
     config: Annotated[
         Path | None,
         typer.Option(
@@ -46,14 +48,12 @@ def command(
     from cbsm.features.replay.api import replay
     from policies.policyfile import read_policy
 
-    for source in (policy, *histories, log, config):
+    for source in (policy, *table_files([*histories, *table.logs]), config):
         check_outputs(source, {"--report": report, "--csv": csv, "--db": db})
     with progress_bar("Replaying") as progress:
         result = replay(
             read_policy(policy),
             *histories,
-            log=log,
-            means=means,
             config=config,
             db=db,
             columns=pairs(column or (), "--column", "vibration=rms_h"),

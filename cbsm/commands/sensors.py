@@ -65,7 +65,7 @@ def command(
         typer.Option(
             "--from",
             metavar="HISTORY",
-            help="Publish this table of readings, sped up to --period, and simulate nothing.",
+            help="Publish this table or folder, sped up to --period, and simulate nothing.",
             rich_help_panel=_REPLAY,
         ),
     ] = None,

@@ -19,16 +19,20 @@ _file = functools.partial(flag, "If the file is ambiguous")
 
 TABLE_FLAGS = {
     "unit": column_flag("COL", "The machine. Default: by its usual names."),
-    "time": column_flag("COL", "Dates or a counter. Default: likewise."),
+    "time": column_flag(
+        "COL", "Dates or a counter, or row for the order of rows. Default: likewise."
+    ),
     "tag": column_flag("COL", "In a long table, the sensor's name."),
     "value": column_flag("COL", "In a long table, the reading."),
     "running": column_flag("COL", "0 or off while the machine stands."),
+    "failed": column_flag("COL", "1 or true when the machine has failed."),
+    "names": column_flag("PATTERN", "How tags hold the machine, as '{machine}.{sensor}'."),
     "time_unit": _file("DURATION", "One step of a counter, as 10s."),
     "dates": _file("dmy|mdy|ymd", "The order of 01/02/24."),
     "timezone": _file("NAME", "Of times without one, as Europe/Oslo. Default: UTC."),
     "decimal": _file("point|comma", "The decimal mark."),
     "encoding": _file("NAME", "Such as cp1251 or shift_jis."),
-    "sheet": _file("NAME", "Of a workbook. Default: the first."),
+    "sheet": _file("NAME", "Of a workbook. Default: the first, and those like it."),
 }
 TableFlags = Annotated[TableOptions, TABLE_FLAGS]
 Feeds = Annotated[

@@ -1,16 +1,20 @@
 """Reading text as people save it, and writing files so that a crash loses nothing."""
 
 import codecs
+import gzip
 import os
 import secrets
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from plant.errors import InputError
 
 MEGABYTE = 1 << 20
+STRAY_BYTES = "cbsm-windows-1252"
+"""The error handler that reads what is not UTF-8 as Windows-1252."""
 
 # UTF-32 stands first because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -27,7 +31,7 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
 
 
-codecs.register_error("cbsm-windows-1252", _as_windows_1252)
+codecs.register_error(STRAY_BYTES, _as_windows_1252)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -43,15 +47,33 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
+@contextmanager
+def unpacked(path: Path) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+    """A file's content, which is unpacked as it is read if it is gzip, and the file itself."""
+    try:
+        with path.open("rb") as file:
+            packed = file.peek(2).startswith(b"\x1f\x8b")
+            yield cast(BinaryIO, gzip.GzipFile(fileobj=file)) if packed else file, file
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: is not a whole gzip file ({error}); pack it again") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
+
+
+def encoding_of(data: bytes) -> str:
+    """UTF-8, -16 or -32, as the start of a file shows."""
+    if marked := next((name for mark, name in _MARKS if data.startswith(mark)), None):
+        return marked
+    head = data[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 4:  # mostly ASCII with a zero byte beside each letter
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
 def decode(data: bytes) -> str:
     """Decode UTF-8, -16 or -32, and stray bytes as Windows-1252. Lines end in a plain newline."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None:
-        head = data[:4096]
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        if max(even, odd) > len(head) // 4:  # mostly ASCII with a zero byte beside each letter
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-    text = data.decode(encoding or "utf-8", errors="cbsm-windows-1252")
+    text = data.decode(encoding_of(data), errors=STRAY_BYTES)
     # Old Windows tools end a file with Ctrl-Z; a file saved twice may carry two marks.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -4,7 +4,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from learning.history import Columns, merge, read_history
+from learning.history import Columns, Sources, read_history
 from plant.errors import InputError
 from plant.formats.times import DAY, HOUR, SECOND, parse_time
 
@@ -143,8 +143,11 @@ def test_a_stray_time_does_not_stretch_a_history(tmp_path):
 
 def test_files_merge_by_machine_and_sensor(tmp_path):
     first = read(tmp_path, HEADER + ROWS[0] + ROWS[2])
-    second = read(tmp_path, "Machine,Time,Temp\nPümp 2,2026-03-13 08:00,62.5\n")
-    assert plain(merge([first, second, first])) == EXPECTED
+    (tmp_path / "later.csv").write_text("Machine,Time,Temp\nPümp 2,2026-03-13 08:00,62.5\n")
+    sources = Sources()
+    sources.add(first)
+    sources.read([tmp_path / "later.csv", tmp_path / "h.csv"])
+    assert plain(sources.history()) == EXPECTED
 
 
 @pytest.mark.parametrize(
@@ -157,9 +160,14 @@ def test_files_merge_by_machine_and_sensor(tmp_path):
             "line 3, column time: .* not a time",
         ),
         ("time,x\n01/02/2026,1\n", {}, "line 2, column time: .* give --dates"),
-        (CLEAN, {"sensors": ("machine",)}, "too few numbers"),
+        (CLEAN, {"sensors": ("machine",)}, "no column or tag of readings 'machine'"),
+        ("cycle,x,remark\n1,2,fine\n", {"sensors": ("remark",)}, "too few numbers"),
         (LONG, {"sensors": ("tmp",)}, "did you mean 'temp'"),
-        ("cycle,x\n" + "".join(f"{n % 30},{n}\n" for n in range(60)), {}, "come round again"),
+        (
+            "day,x\n" + "".join(f"2026-03-{n % 30 + 1:02},{n}\n" for n in range(60)),
+            {},
+            "come round",
+        ),
     ],
 )
 def test_a_history_that_cannot_be_understood_says_why(tmp_path, text, columns, fault):

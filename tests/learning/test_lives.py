@@ -113,7 +113,7 @@ def test_a_log_is_read_in_the_plants_own_words(tmp_path):
         ("machine,time,action\nm0,5,replace\n", "plain counts, but those of fans.csv are dates"),
         ("machine,time,action\nx,1970-01-05,replace\n", "use the same names"),
         ("machine,time,action\nm0,1970-01-05,replace\nm0,,replace\n", "line 3, column time"),
-        ("machine,time,what\nm0,1970-01-05,replace\n", "needs three named"),
+        ("machine,time,what\nm0,1970-01-05,replace\n", "name the column with --log-action"),
     ],
 )
 def test_a_log_that_cannot_be_understood_says_why(tmp_path, text, fault):

@@ -64,7 +64,7 @@ def fit(
     elif not isinstance(base, Model):
         base = read_model(Path(base))
     settings = options.settings(base, regular=regular_cost, overhaul=overhaul_cost)
-    lives = options.lives(histories, base)
+    lives = options.lives(histories, base, progress)
     if base is not None and base.file.datasheet is not None:
         if settings.states or settings.levels:
             raise InputError(

@@ -1,18 +1,22 @@
 """How to read a history and what things cost: what `fit`, `backtest` and `sensors` are told."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import UTC
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 from zoneinfo import ZoneInfo
 
 from pydantic import TypeAdapter, ValidationError
 
-from cbsm.features.fit.sources import FilePath, load_lives
+from cbsm.features.fit.sources import FilePath, load_lives, paths_of
 from learning.fit.settings import Settings
 from learning.history import Columns
+from learning.history.failures import parse_limit
+from learning.history.workorders import LogColumns
 from learning.lives import Cutting, Lives
 from plant.errors import InputError, shorten, suggestion
 from plant.formats.tables import Dialect
@@ -20,7 +24,10 @@ from plant.formats.times import duration
 from plant.model import Model
 from plant.schema.monitors import Aggregate
 
-_TEXT_OR_NUMBER = ("unit", "time", "tag", "value", "running", "period", "lead_time")
+_TEXT_OR_NUMBER = (
+    *("unit", "time", "tag", "value", "running", "failed", "period", "lead_time"),
+    *("log_unit", "log_time", "log_action", "log_status", "log_cost"),
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,8 @@ class TableOptions:
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    names: str | None = None
+    failed: str | None = None
 
     def columns(self, sensors: tuple[str, ...] = ()) -> Columns:
         try:
@@ -52,14 +61,44 @@ class TableOptions:
             running=self.running,
             time_unit=duration(self.time_unit, "--time-unit"),
             dialect=Dialect(self.encoding, self.sheet, self.decimal, self.dates, zone),
+            failed=self.failed,
+            names=self.names,
         )
 
 
 @dataclass(frozen=True)
-class HistoryOptions(TableOptions):
-    sensors: str | None = None
-    log: Path | None = None
+class LogOptions(TableOptions):
+    """A table's options, and those that say what was done to the machines and when they failed."""
+
+    log: list[Path] | None = None
     means: list[str] | None = None
+    log_unit: str | None = None
+    log_time: str | None = None
+    log_action: str | None = None
+    log_status: str | None = None
+    log_cost: str | None = None
+    fails_at: list[str] | None = None
+
+    @property
+    def logs(self) -> list[Path]:
+        return paths_of(self.log)
+
+    def columns(self, sensors: tuple[str, ...] = ()) -> Columns:
+        limits = [self.fails_at] if isinstance(self.fails_at, str) else self.fails_at or ()
+        for limit in limits:
+            parse_limit(limit)  # before a long read
+        return replace(super().columns(sensors), fails_at=tuple(limits))
+
+    def log_columns(self) -> LogColumns:
+        given = (self.log_unit, self.log_time, self.log_action, self.log_status, self.log_cost)
+        if any(given) and not self.logs:
+            raise InputError("--log-time and the like describe a maintenance log; add --log FILE")
+        return LogColumns(*(None if column is None else str(column) for column in given))
+
+
+@dataclass(frozen=True)
+class HistoryOptions(LogOptions):
+    sensors: str | None = None
     ends: Literal["failure", "running"] = "running"
     starts: Literal["new", "unknown"] | None = None
     gaps: Literal["running", "stopped"] = "running"
@@ -72,17 +111,18 @@ class HistoryOptions(TableOptions):
     states: int | None = None
     levels: int | None = None
 
-    @property
-    def logs(self) -> list[Path]:
-        return [self.log] if self.log else []
-
     def settings(self, base: Model | None = None, **costs: float | None) -> Settings:
         costs |= {"replace": self.replace_cost, "failure": self.failure_cost}
         given = {name: cost for name, cost in costs.items() if cost is not None}
         shape = (self.states, self.levels, self.aggregate)
         return Settings(given, base, *shape, self.currency, self.lead_time)
 
-    def lives(self, histories: Sequence[FilePath], base: Model | None = None) -> Lives:
+    def lives(
+        self,
+        histories: Sequence[FilePath],
+        base: Model | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> Lives:
         columns = self.columns(tuple(filter(str.strip, (self.sensors or "").split(","))))
         counted = re.fullmatch(r"\s*[0-9]{1,12}(\.[0-9]+)?\s*", self.period or "")
         cutting = Cutting(
@@ -91,11 +131,24 @@ class HistoryOptions(TableOptions):
             starts=self.starts,
             ends=self.ends,
             gaps=self.gaps,
+            lead=self._lead(),
+            aggregate=self.aggregate,
         )
-        meanings = meanings_of(self.means)
         return load_lives(
-            *histories, log=self.log, columns=columns, cutting=cutting, base=base, words=meanings
+            *histories,
+            log=self.logs,
+            columns=columns,
+            cutting=cutting,
+            base=base,
+            words=meanings_of(self.means),
+            log_columns=self.log_columns(),
+            progress=progress,
         )
+
+    def _lead(self) -> int | None:
+        with suppress(InputError):  # it is a number of periods, or the settings will refuse it
+            return duration(self.lead_time, "--lead-time")
+        return None
 
 
 def meanings_of(means: Mapping[str, str] | Sequence[str] | None) -> dict[str, str]:
@@ -117,7 +170,15 @@ class Keywords(TypedDict, total=False):
     tag: str | int | None
     value: str | int | None
     running: str | int | None
-    log: FilePath | None
+    names: str | None
+    failed: str | int | None
+    fails_at: str | Sequence[str] | None
+    log: FilePath | Sequence[FilePath] | None
+    log_unit: str | int | None
+    log_time: str | int | None
+    log_action: str | int | None
+    log_status: str | int | None
+    log_cost: str | int | None
     means: Mapping[str, str] | Sequence[str] | None
     ends: Literal["failure", "running"]
     starts: Literal["new", "unknown"] | None
@@ -148,6 +209,10 @@ def options_from(keywords: Keywords) -> HistoryOptions:
             )
         if name == "means" and isinstance(value, Mapping):
             typed[name] = [f"{word}={meaning}" for word, meaning in value.items()]
+        elif name == "log" and isinstance(value, str | PathLike):
+            typed[name] = [Path(value)]
+        elif name == "fails_at" and isinstance(value, str):
+            typed[name] = [value]
         elif name == "sensors" and not isinstance(value, str | None):
             typed[name] = ",".join(map(str, value))
         elif name in _TEXT_OR_NUMBER and value is not None:

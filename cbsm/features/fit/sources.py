@@ -1,49 +1,87 @@
 """From files to lives: tables of readings, a maintenance log, and agents' audit databases."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from cbsm.packages import own_packages
-from learning.history import Columns, History, Series, merge, read_history
+from learning.history import Columns, History, Series, Sources
+from learning.history.workorders import LogColumns, read_orders
 from learning.lives import Cutting, Lives, cut
-from learning.maintenance import Event, Log, read_log
+from learning.maintenance import Event, Log, log_of
 from plant.errors import InputError
+from plant.formats.tables import table_files
 from plant.formats.times import format_duration
 from plant.model import FAILURE, KEEP, NORMAL, Model
 
 FilePath = str | PathLike[str]
 
 
+def paths_of(given: FilePath | Sequence[FilePath] | None) -> list[Path]:
+    """None, one path or several."""
+    return [Path(given)] if isinstance(given, str | PathLike) else list(map(Path, given or ()))
+
+
+def load_history(
+    *histories: FilePath,
+    log: FilePath | Sequence[FilePath] | None = None,
+    columns: Columns | None = None,
+    log_columns: LogColumns | None = None,
+    actions: Sequence[str] = (),
+    words: Mapping[str, str] | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> tuple[History, Log]:
+    """Read tables, folders of them and audit databases as one history, and its logs as one log."""
+    columns, given = columns or Columns(), paths_of(histories)
+    log_files = table_files(paths_of(log), but=given)
+    logs = [read_orders(path, columns, log_columns) for path in log_files]
+    sources, events = Sources(columns, progress), list[Event]()
+    for audit, paths in groupby(table_files(given, but=log_files), _is_audit):
+        if not audit:
+            sources.read(list(paths))
+            continue
+        for recorded, done in (_read_audit(path, columns.sensors) for path in paths):
+            sources.add(recorded)
+            events += done.events
+    history = sources.history({m for each in logs if each.unit is not None for m in each.machines})
+    told = log_of(logs, history, columns, actions, words)
+    events = sorted([*events, *told.events], key=lambda event: event.time)
+    return history, Log(tuple(events), told.notes)
+
+
 def load_lives(
     *histories: FilePath,
-    log: FilePath | None = None,
+    log: FilePath | Sequence[FilePath] | None = None,
     columns: Columns | None = None,
     cutting: Cutting | None = None,
     base: Model | None = None,
     words: Mapping[str, str] | None = None,
+    log_columns: LogColumns | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> Lives:
     """Read tables or audit databases as one history, and cut it into lives.
 
-    A `base` model lends its period and the names of its actions. `words` says what the log's own
-    words mean, such as {"bearing change": "replace"}.
+    A `base` model lends its period, its sensors' aggregates and the names of its actions. `words`
+    says what the log's own words mean, such as {"bearing change": "replace"}.
     """
-    cutting, columns = cutting or Cutting(), columns or Columns()
-    parts = [
-        _read_audit(path, columns.sensors)
-        if _is_audit(path)
-        else (read_history(path, columns), Log())
-        for path in dict.fromkeys(map(Path, histories))
-    ]
-    history = merge([part for part, _ in parts])
-    logs = [events for _, events in parts]
-    if log is not None:
-        logs.append(read_log(Path(log), history, columns, base.action_names if base else (), words))
-    notes = [note for each in logs for note in each.notes]
+    cutting = cutting or Cutting()
+    history, told = load_history(
+        *histories,
+        log=log,
+        columns=columns,
+        log_columns=log_columns,
+        actions=base.action_names if base else (),
+        words=words,
+        progress=progress,
+    )
+    notes = list(told.notes)
+    if base is not None:
+        own = {sensor.name.casefold(): sensor.aggregate for sensor in base.instruments.sensors}
+        cutting = replace(cutting, aggregates=own)
     if base is not None and history.scale != "count":
         if cutting.period not in (None, base.period):
             raise InputError(
@@ -54,8 +92,7 @@ def load_lives(
         if abs(history.step - base.period) > 0.1 * base.period:
             step = format_duration(history.step)
             notes.append(f"readings are {step} apart; a period is the base's {base.file.period}")
-    events = sorted((event for each in logs for event in each.events), key=lambda e: e.time)
-    return cut(history, Log(tuple(events), tuple(notes)), cutting)
+    return cut(history, Log(told.events, tuple(notes)), cutting, progress)
 
 
 def model_in_service(*histories: FilePath) -> Model | None:

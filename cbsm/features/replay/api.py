@@ -15,13 +15,11 @@ from agent.replay.run import Keeper, Planned
 from agent.replay.run import replay as decide_all
 from agent.replay.track import Track
 from agent.storage.database import writing
-from cbsm.features.fit.options import TableOptions, meanings_of
-from cbsm.features.fit.sources import FilePath
+from cbsm.features.fit.options import LogOptions, meanings_of
+from cbsm.features.fit.sources import FilePath, load_history, paths_of
 from cbsm.features.replay import text
 from cbsm.features.replay.recordings import recordings_of
 from cbsm.features.replay.story import Story
-from learning.history import merge, read_history
-from learning.maintenance import Log, read_log
 from learning.selection import chosen_machines
 from plant.errors import InputError, require
 from plant.formats.times import format_time, rough_duration, wall_clock
@@ -76,7 +74,7 @@ class Replay:
 def replay(
     policy: Policy,
     *histories: FilePath,
-    log: FilePath | None = None,
+    log: FilePath | Sequence[FilePath] | None = None,
     means: Mapping[str, str] | Sequence[str] | None = None,
     config: FilePath | None = None,
     db: FilePath | None = None,
@@ -98,15 +96,18 @@ def replay(
     fleet = Fleet(settings, {None: policy} | own)
     if db is not None and Path(db).exists():
         raise InputError(f"--db: {db} exists already; give a new name, so that nothing is lost")
-    layout = TableOptions(**table).columns()
-    history = merge([read_history(path, layout) for path in dict.fromkeys(map(Path, histories))])
+    options = LogOptions(**table, log=paths_of(log))
+    actions = list(dict.fromkeys(a for g in fleet.groups for a in g.policy.model.action_names))
+    history, told = load_history(
+        *histories,
+        log=options.logs,
+        columns=options.columns(),
+        log_columns=options.log_columns(),
+        actions=[*actions, NORMAL],
+        words=meanings_of(means),
+    )
     if db is not None and history.scale != "date":
         raise InputError(f"--db: {history.source} has no dates, so no agent could go on from it")
-    actions = list(dict.fromkeys(a for g in fleet.groups for a in g.policy.model.action_names))
-    actions.append(NORMAL)
-    told = (
-        Log() if log is None else read_log(Path(log), history, layout, actions, meanings_of(means))
-    )
     history = replace(history, machines=chosen_machines(history, machines or None))
     notes = [*history.notes, *told.notes]
     tracks = list(map(Track, recordings_of(fleet, history, told.events, columns or {}, notes)))

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -20,10 +21,13 @@ from plant.arrays import Bools, Floats, Ints
 from plant.errors import InputError
 from plant.formats.times import format_duration, format_time, parse_time
 from plant.formats.units import UnitError, convert
+from plant.model import FAILURE, KEEP, REPLACE
 from plant.monitors import Sensor
 
 _UNDATED = parse_time("2000-01-01")
 """Where a history without dates is taken to begin."""
+_NEARBY = 3
+"""An event this many rows from a failure that the history states is of that failure."""
 
 
 def recordings_of(
@@ -52,7 +56,7 @@ def recordings_of(
         if (group := groups[series.machine]) is None:
             tally["passed over {} machine(s) that the config gives to other agents"] += 1
             continue
-        own = logged.get(series.machine, [])
+        own = _with_stated_failures(series, logged.get(series.machine, []), history.step)
         if history.scale != "date":
             series, own = _dated(history, series, own, group)
         recording = _recording(fleet.config, group, history, series, feeds, own, tally)
@@ -68,6 +72,25 @@ def recordings_of(
     notes += [text.format(f"{count:,}") for text, count in tally.items() if count]
     _check_size(history, recordings)
     return recordings
+
+
+def _with_stated_failures(series: Series, events: list[Event], step: int) -> list[Event]:
+    """A machine whose history says that it failed counts as replaced once it is sound again.
+
+    Neither is added where the log has it.
+    """
+    if series.failed is None:
+        return events
+    sound = series.times[1:][series.failed[:-1] & ~series.failed[1:]].tolist()
+    added = []
+    for start, end in zip_longest(series.failures, sound):
+        last = (start if end is None else end) + _NEARBY * step
+        near = {e.action for e in events if start - _NEARBY * step <= e.time <= last}
+        if FAILURE not in near:
+            added.append(Event(series.machine, start, FAILURE))
+        if end is not None and not near - {FAILURE, KEEP}:
+            added.append(Event(series.machine, end, REPLACE))
+    return sorted([*events, *added], key=lambda event: event.time)
 
 
 def _group(fleet: Fleet, machine: str) -> Group | None:

@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, time, tzinfo
 from itertools import islice, repeat
@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from plant.errors import InputError, index_of
-from plant.formats.files import MEGABYTE, decode, read_bytes
+from plant.formats.files import MEGABYTE, decode, read_bytes, unpacked
 from plant.formats.tables.numbers import is_number
 
 LARGEST_FILE = 256 * MEGABYTE
@@ -22,6 +22,13 @@ MOST_COLUMNS = 5000
 _SAMPLE, _HEAD = 200, 1000
 _UNPACKING = 4
 """A workbook may unpack to this many times the limit on a file."""
+
+WORKBOOK, PARQUET = b"PK\x03\x04", b"PAR1"
+_NO_TEXT = (b"\xd0\xcf\x11\xe0", b"\x1f\x8b", PARQUET, b"%PDF", b"SQLite format")
+NOT_UTF8 = (
+    "the encoding is not all UTF-8, and the rest was read as Windows-1252; "
+    "if names look wrong, give --encoding"
+)
 
 _WORD = re.compile(
     r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M)?|I/O Timeout|No Data|\S+)', re.IGNORECASE
@@ -47,12 +54,14 @@ class Cells:
     """The rows that hold anything. With `spaced`, an empty cell cannot be told from no cell.
 
     `rest` has the columns of further rows, one to a line, that follow the last of `rows`.
+    `sheet` is the title of a workbook's sheet, if it has several.
     """
 
     rows: list[Row]
     notes: list[str]
     spaced: bool = False
     rest: Sequence[list[str]] = ()
+    sheet: str = ""
 
     def all_rows(self) -> list[Row]:
         return self.rows + list(
@@ -61,19 +70,51 @@ class Cells:
 
 
 def read_cells(path: Path, dialect: Dialect, limit: int = LARGEST_FILE) -> Cells:
-    data, notes = read_bytes(path, limit), list[str]()
-    spaced, rest = False, list[list[str]]()
-    if data.startswith(b"PK\x03\x04"):
-        source = _workbook_rows(path, data, dialect.sheet, limit, notes)
-    elif data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF", b"SQLite format")):
+    """The cells of a text file, or of a workbook's first sheet with data."""
+    cells = next(sheets_of(path, whole_content(path, limit), dialect, limit))
+    if cells.sheet:
+        cells.notes.append(f"read the sheet {cells.sheet!r}; --sheet chooses another")
+    return cells
+
+
+def whole_content(path: Path, limit: int) -> bytes:
+    data = read_bytes(path, limit)
+    if data.startswith(b"\x1f\x8b") and path.is_file():
+        with unpacked(path) as (content, _):
+            data = content.read(limit + 1)
+        if len(data) > limit:
+            raise InputError(f"{path}: unpacks to more than the limit of {limit // MEGABYTE} MB")
+    return data
+
+
+def sheets_of(
+    path: Path, data: bytes, dialect: Dialect, limit: int = LARGEST_FILE
+) -> Iterator[Cells]:
+    """The cells of each sheet with data. A text file has one."""
+    if data.startswith(WORKBOOK):
+        yield from _workbook(path, data, dialect.sheet, limit)
+        return
+    check_text(path, data)
+    notes, rest = list[str](), list[list[str]]()
+    text = without_wrapping(_text(path, data, dialect.encoding, notes))
+    if (separator := separator_of(text)) is not None:
+        text, rest = _in_bulk(text, separator)
+    yield Cells(_some(path, text_rows(path, text, separator)), notes, separator is None, rest)
+
+
+def check_text(path: Path, start: bytes) -> None:
+    if start.startswith(_NO_TEXT):
         raise InputError(f"{path}: is neither text nor an xlsx workbook; save it as xlsx or CSV")
-    else:
-        text = _text(path, data, dialect.encoding, notes)
-        separator = _separator(text)
-        spaced = separator is None
-        if separator is not None:
-            text, rest = _in_bulk(text, separator)
-        source = _spaced_rows(text) if separator is None else _csv_rows(path, text, separator)
+
+
+def text_rows(path: Path, text: str, separator: str | None, line: int = 1) -> list[Row]:
+    """The rows of a text that starts on this line of its file."""
+    spaced = separator is None
+    source = _spaced_rows(text, line) if spaced else _csv_rows(path, text, separator or "", line)
+    return _filled(path, source)
+
+
+def _filled(path: Path, source: Iterable[Row]) -> list[Row]:
     rows, count = [], 0
     for row in source:
         count += len(row[1]) + 1
@@ -84,9 +125,13 @@ def read_cells(path: Path, dialect: Dialect, limit: int = LARGEST_FILE) -> Cells
             )
         if any(map(str.strip, row[1])):
             rows.append(row)
+    return rows
+
+
+def _some(path: Path, rows: list[Row]) -> list[Row]:
     if not rows:
         raise InputError(f"{path}: is empty; export it again")
-    return Cells(rows, notes, spaced, rest)
+    return rows
 
 
 def _in_bulk(text: str, separator: str) -> tuple[str, list[list[str]]]:
@@ -112,17 +157,19 @@ def _text(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> st
             raise InputError(f"{path}: cannot be read as {encoding} ({error})") from None
     text = decode(data)
     if b"\0" not in data[:4096] and data.decode(errors="ignore").encode() != data:
-        notes.append(
-            "the encoding is not all UTF-8, and the rest was read as Windows-1252; "
-            "if names look wrong, give --encoding"
-        )
+        notes.append(NOT_UTF8)
+    return text
+
+
+def without_wrapping(text: str) -> str:
+    """Without zero bytes, a spreadsheet's sep= line and Markdown's fences."""
     text = text.replace("\0", "")
     if text[:4].casefold() == "sep=" or text[:5].casefold() == '"sep=':
         return text[text.find("\n") :]  # the separator shows in the rows as well
     return re.sub(r"(?m)^```.*$", "", text) if "```" in text else text
 
 
-def _separator(text: str) -> str | None:
+def separator_of(text: str) -> str | None:
     """The usual separator that most lines hold outside quotes; None stands for spaces."""
     head = re.sub(r'"[^"]*"', "x", text[: 4 * MEGABYTE])
     lines = [line for line in head.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
@@ -140,31 +187,29 @@ def _separator(text: str) -> str | None:
     return None if decimal_commas else separator
 
 
-def _csv_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
+def _csv_rows(path: Path, text: str, separator: str, first: int) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    line = 1
+    line = first
     try:
         for cells in reader:
-            if reader.line_num > line and any(
+            if reader.line_num + first - 1 > line and any(
                 cell.count(separator) > 1 and cell.count("\n") > 1 for cell in cells
             ):
                 raise csv.Error("a cell runs on over several rows")
             yield line, cells
-            line = reader.line_num + 1
+            line = reader.line_num + first
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}; look for an unclosed quote") from None
 
 
-def _spaced_rows(text: str) -> Iterator[Row]:
+def _spaced_rows(text: str, first: int) -> Iterator[Row]:
     plain = not re.search(r'[":/]|No Data', text)
-    for line, content in enumerate(text.split("\n"), 1):
+    for line, content in enumerate(text.split("\n"), first):
         content = content.removeprefix("# ")  # numpy and gnuplot write their header so
         yield line, content.split() if plain else [a or b for a, b in _WORD.findall(content)]
 
 
-def _workbook_rows(
-    path: Path, data: bytes, sheet: str | None, limit: int, notes: list[str]
-) -> Iterator[Row]:
+def _workbook(path: Path, data: bytes, sheet: str | None, limit: int) -> Iterator[Cells]:
     import openpyxl
 
     try:
@@ -177,11 +222,12 @@ def _workbook_rows(
         if sheet is not None:
             sheets = [sheets[index_of(sheet, [each.title for each in sheets], "sheet")]]
         sheets = [each for each in sheets if sheet or each.sheet_state == "visible"]
-        chosen = next(filter(_has_data, sheets), sheets[0])
-        if len(sheets) > 1:
-            notes.append(f"read the sheet {chosen.title!r}; --sheet chooses another")
-        yield from _sheet_rows(chosen)
+        for chosen in list(filter(_has_data, sheets)) or sheets[:1]:
+            rows = _some(path, _filled(path, _sheet_rows(chosen)))
+            yield Cells(rows, [], sheet=chosen.title if len(sheets) > 1 else "")
     except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # openpyxl lets the errors of zip, XML and its own parts through
         raise InputError(f"{path}: is not a sound xlsx workbook ({error}); save it again") from None

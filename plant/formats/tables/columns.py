@@ -3,15 +3,18 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import zip_longest
 from pathlib import Path
 
+import numpy as np
+
+from plant.arrays import Bools, Ints
 from plant.errors import InputError, shorten, suggestion
 from plant.formats.documents import fold_key
-from plant.formats.tables.cells import Dialect, Row, read_cells
+from plant.formats.tables.cells import Cells, Dialect, Row
 from plant.formats.tables.dates import is_time, parse_dates
 from plant.formats.tables.numbers import (
     Ambiguous,
@@ -25,7 +28,8 @@ from plant.formats.tables.numbers import (
 
 _SAMPLE = 120
 _MARK_SAMPLE = 500
-_TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|average|mean)\s*:?", re.I)
+TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|average|mean)\s*:?", re.I)
+WHICH_MARK = "give --decimal point or --decimal comma"
 _NAME_AND_UNIT = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]")
 
 
@@ -33,7 +37,8 @@ _NAME_AND_UNIT = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\
 class Table:
     """Columns of text. Without a header they are named column_1, column_2 and so on.
 
-    `lines` is each row's line in the file, and `notes` says what was passed over.
+    `lines` is each row's line in the file, and `notes` says what was passed over. `sheet` is the
+    title of a workbook's sheet, if it has several.
     """
 
     path: Path
@@ -43,6 +48,11 @@ class Table:
     columns: tuple[Sequence[str], ...]
     lines: Sequence[int]
     notes: tuple[str, ...]
+    sheet: str = ""
+
+    def parts(self) -> Iterator["Table"]:
+        """The whole table from its start, if this is one part of a large one."""
+        yield self
 
     def find(self, wanted: str, flag: str) -> int:
         """A column by its name in any letter case, or by its number, counted from 1."""
@@ -58,39 +68,60 @@ class Table:
 
     def named(self, names: Iterable[str]) -> int | None:
         """The column of the first of these names that the table has."""
-        folded = [fold_key(name) for name in self.names]
-        return next((folded.index(fold_key(n)) for n in names if fold_key(n) in folded), None)
+        folded, bare = self._keys
+        for name in names:
+            if (found := folded.get(fold_key(name), bare.get(bare_name(name)))) is not None:
+                return found
+        return None
+
+    @cached_property
+    def _keys(self) -> tuple[dict[str, int], dict[str, int]]:
+        last_first = list(enumerate(self.names))[::-1]
+        bare = {bare_name(name): column for column, name in last_first if bare_name(name)}
+        return {fold_key(name): column for column, name in last_first}, bare
 
     def fault(self, row: int, column: int, message: str) -> InputError:
         place = f"{self.path}, line {self.lines[row]}, column {self.names[column]}"
         return InputError(f"{place}: {shorten(self.columns[column][row].strip())} {message}")
 
-    def texts(self, column: int) -> list[str]:
-        """A column of names. A spreadsheet's 7.0 is 7."""
+    def coded(self, column: int) -> tuple[list[str], Ints]:
+        """A column's distinct cells, and for each row which of them it has."""
         cells = self.columns[column]
-        known = {cell: re.sub(r"^(\d+)[.,]0$", r"\1", tidy(cell)) for cell in set(cells)}
-        return list(map(known.__getitem__, cells))
+        codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        return list(codes), np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
+
+    def labels(self, column: int) -> tuple[list[str], Ints]:
+        """A column's distinct names, and each row's. A spreadsheet's 7.0 is 7."""
+        cells, codes = self.coded(column)
+        known: dict[str, int] = {}
+        names = (re.sub(r"^(\d+)[.,]0$", r"\1", tidy(cell)) for cell in cells)
+        merged = np.array([known.setdefault(name, len(known)) for name in names], dtype=np.int64)
+        return list(known), merged[codes]
+
+    def texts(self, column: int) -> list[str]:
+        """A column of names."""
+        names, codes = self.labels(column)
+        return list(map(names.__getitem__, codes.tolist()))
 
     def numbers(self, column: int) -> Numbers:
         try:
-            return parse_numbers(self.columns[column], self._marks)
+            return parse_numbers(self.columns[column], self.marks)
         except Ambiguous as error:
-            remedy = "give --decimal point or --decimal comma"
-            raise self.fault(error.row, column, f"{error}; {remedy}") from None
+            raise self.fault(error.row, column, f"{error}; {WHICH_MARK}") from None
 
-    def dates(self, column: int, clock: int | None = None) -> list[int | None]:
-        """A column of dates, with their times of day in the `clock` column if there is one."""
+    def dates(self, column: int, clock: int | None = None) -> tuple[Ints, Bools]:
+        """Each row's instant and whether it has one. Times of day may be in a `clock` column."""
         cells = self.columns[column]
         if clock is not None:
             days = (day.strip().removesuffix("T00:00:00") for day in cells)
             cells = [f"{d} {t.strip()}" for d, t in zip(days, self.columns[clock], strict=True)]
         try:
-            return parse_dates(cells, self.dialect.dates, self.dialect.zone)
+            return known_times(parse_dates(cells, self.dialect.dates, self.dialect.zone))
         except Ambiguous as error:
             raise self.fault(error.row, column, str(error)) from None
 
     @cached_property
-    def _marks(self) -> set[str]:
+    def marks(self) -> set[str]:
         if self.dialect.decimal:
             return {self.dialect.decimal}
         stride = len(self.lines) // _MARK_SAMPLE + 1
@@ -104,37 +135,90 @@ def tidy(name: str) -> str:
     return "".join(filter(str.isprintable, " ".join(words)))
 
 
-def read_table(path: Path, dialect: Dialect | None = None) -> Table:
-    """Read the one table of a file."""
-    dialect = dialect or Dialect()
-    cells = read_cells(path, dialect)
-    header, units, start = _layout([row for _, row in cells.rows[:_SAMPLE]])
-    body, rest = cells.rows[start:], cells.rest
-    width = len(header) or Counter(len(row) for _, row in body[:_SAMPLE]).most_common(1)[0][0]
-    if rest and not (body and len(rest) == width and _are_data(rest, header)):
-        body, rest = cells.all_rows()[start:], ()
-    rows = [row for row in body if not _is_aside(row[1], header, width)]
-    if not rows:
-        raise InputError(f"{path}: has no rows with a time or a number; export it again")
-    if not header and not cells.spaced:
-        width = max(len(row) for _, row in rows)
-    _check_widths(path, rows, width, cells.spaced)
-    notes = cells.notes
-    if len(rows) < len(body):
-        first = next(line for line, row in body if _is_aside(row, header, width))
-        notes.append(
-            f"passed over {len(body) - len(rows)} row(s) of totals, remarks or repeated headers, "
-            f"the first on line {first}"
-        )
-    columns = list[Sequence[str]](zip_longest(*(row for _, row in rows), fillvalue=""))[:width]
-    columns += [("",) * len(rows)] * (width - len(columns))
-    names, units = _names(header, units, width)
-    lines = [line for line, _ in rows]
+def bare_name(name: str) -> str:
+    """Letters and digits alone, so that SerialNumber, serial_number and Serial-Number agree."""
+    return re.sub(r"[\s_.:#-]+", "", name.casefold())
+
+
+def known_times(times: Sequence[int | None]) -> tuple[Ints, Bools]:
+    known = np.array([time is not None for time in times], dtype=np.bool_)
+    return np.array([time or 0 for time in times], dtype=np.int64), known
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the top of a table shows. Its data start at row `start`, counted from 0."""
+
+    header: list[str]
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    start: int
+    spaced: bool = False
+
+
+def layout_of(rows: Sequence[Row], spaced: bool) -> Layout:
+    top = [row for _, row in rows[:_SAMPLE]]
+    header, below, start = _layout(top)
+    body = [row for _, row in rows[start:]]
+    width = len(header) or Counter([len(row) for row in body[:_SAMPLE]] or [0]).most_common(1)[0][0]
+    if not header and not spaced:
+        width = max((len(row) for row in body if not is_aside(row, header, width)), default=width)
+    above = top[top.index(header) - 1] if header and top.index(header) else []
+    return Layout(header, *column_names(_grouped(header, above), below, width), start, spaced)
+
+
+def table_of(path: Path, dialect: Dialect, cells: Cells) -> Table:
+    """The one table among a file's cells."""
+    layout = layout_of(cells.rows, cells.spaced)
+    body, rest, width = cells.rows[layout.start :], cells.rest, len(layout.names)
+    if rest and not (body and len(rest) == width and _are_data(rest, layout.header)):
+        layout = layout_of(rows := cells.all_rows(), cells.spaced)
+        body, rest = rows[layout.start :], ()
+    columns, lines, notes = columns_of(path, layout, body)
+    if not lines:
+        raise no_rows(path)
     if rest:
         lines += range(cells.rows[-1][0] + 1, cells.rows[-1][0] + 1 + len(rest[0]))
-        more = [*rest, *[[""] * len(rest[0])] * (width - len(rest))]
-        columns = [[*first, *later] for first, later in zip(columns, more, strict=True)]
-    return Table(path, dialect, names, tuple(units), tuple(columns), lines, tuple(notes))
+        columns = [[*first, *later] for first, later in zip(columns, rest, strict=True)]
+    told = (*cells.notes, *notes)
+    return Table(
+        path, dialect, layout.names, layout.units, tuple(columns), lines, told, cells.sheet
+    )
+
+
+def columns_of(
+    path: Path, layout: Layout, body: Sequence[Row]
+) -> tuple[list[Sequence[str]], list[int], list[str]]:
+    """The columns and lines of the rows that are data, and a note about the others."""
+    width = len(layout.names)
+    rows = [row for row in body if not is_aside(row[1], layout.header, width)]
+    _check_widths(path, rows, width, layout.spaced)
+    columns = list[Sequence[str]](zip_longest(*(row for _, row in rows), fillvalue=""))[:width]
+    columns += [("",) * len(rows)] * (width - len(columns))
+    lines = [line for line, _ in rows]
+    aside = sorted({line for line, _ in body} - set(lines)) if len(rows) < len(body) else []
+    return columns, lines, passed_over(aside)
+
+
+def passed_over(lines: Sequence[int]) -> list[str]:
+    what = f"passed over {len(lines)} row(s) of totals, remarks or repeated headers"
+    return [f"{what}, the first on line {line}" for line in lines[:1]]
+
+
+def no_rows(path: Path) -> InputError:
+    return InputError(f"{path}: has no rows with a time or a number; export it again")
+
+
+def _grouped(header: list[str], above: list[str]) -> list[str]:
+    """Names that repeat are told apart by the groups above them, such as their machines."""
+    counts = Counter(cell.strip() for cell in header)
+    named, group = [], ""
+    for cell, over in zip(header, [*above, *[""] * len(header)], strict=False):
+        group = over.strip() or group
+        named.append(
+            f"{group} {cell}" if group and cell.strip() and counts[cell.strip()] > 1 else cell
+        )
+    return named if len(set(named)) == len(named) else header
 
 
 def _are_data(columns: Sequence[list[str]], header: list[str]) -> bool:
@@ -143,7 +227,7 @@ def _are_data(columns: Sequence[list[str]], header: list[str]) -> bool:
     if header and header[0] in firsts:
         return False
     return all(
-        cell[:1].isdigit() or (cell.strip() and not _TOTAL.fullmatch(cell.strip()))
+        cell[:1].isdigit() or (cell.strip() and not TOTAL.fullmatch(cell.strip()))
         for cell in firsts
     )
 
@@ -184,13 +268,13 @@ def _is_value(cell: str) -> bool:
     return is_number(split_unit(cell)[0]) or is_time(cell)
 
 
-def _is_aside(row: list[str], header: list[str], width: int) -> bool:
+def is_aside(row: list[str], header: list[str], width: int) -> bool:
     """Whether a row among the data is a repeated header, a total or a remark."""
     first = row[0].strip() or next(cell.strip() for cell in row if cell.strip())
     if first[0].isdigit() and row != header:
         return False
     alone = width > 2 and not any(map(str.strip, row[1:]))
-    return alone or row == header or _TOTAL.fullmatch(first) is not None
+    return alone or row == header or TOTAL.fullmatch(first) is not None
 
 
 def _check_widths(path: Path, rows: Sequence[Row], width: int, spaced: bool) -> None:
@@ -210,7 +294,9 @@ def _name_and_unit(cell: str) -> tuple[str, str]:
     return (match[1], match[2].strip()) if match else (name, "")
 
 
-def _names(header: list[str], below: list[str], width: int) -> tuple[tuple[str, ...], list[str]]:
+def column_names(
+    header: list[str], below: list[str], width: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Distinct names, each parted from a unit in brackets unless that tells two apart."""
     cells, below = (header + [""] * width)[:width], (below + [""] * width)[:width]
     split = [_name_and_unit(cell) for cell in cells]
@@ -224,4 +310,4 @@ def _names(header: list[str], below: list[str], width: int) -> tuple[tuple[str, 
     units = [
         unit or tidy(cell).strip("[]()-") for (_, unit), cell in zip(split, below, strict=True)
     ]
-    return tuple(names.values()), units
+    return tuple(names.values()), tuple(units)

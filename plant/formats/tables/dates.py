@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 
 from plant.formats.tables.numbers import Ambiguous
 from plant.formats.times import SECOND, from_datetime
@@ -56,6 +57,21 @@ def parse_dates(cells: Sequence[str], order: str | None, zone: tzinfo) -> list[i
     return list(map(known.__getitem__, cells))
 
 
+def is_open(cell: str) -> bool:
+    """Whether a cell alone could be more than one date."""
+    return len(_readings(cell, UTC)) > 1
+
+
+def orders_of(cells: Sequence[str]) -> set[str]:
+    """The orders of day, month and year in which all these cells can be read."""
+    possible = {"dmy", "mdy", "ymd"}
+    for ways in (_readings(cell, UTC) for cell in cells):
+        if ways and "" not in ways:
+            possible &= ways.keys()
+    return possible
+
+
+@lru_cache(maxsize=1 << 16)  # the parts of a large file repeat each other's times
 def _readings(cell: str, zone: tzinfo) -> dict[str, int]:
     """Each order of the parts that makes a date of the cell. "" is the only way to read it."""
     text = cell.strip()

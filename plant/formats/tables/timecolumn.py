@@ -9,9 +9,10 @@ import numpy as np
 from plant.arrays import Bools, Floats, Ints
 from plant.errors import InputError
 from plant.formats.tables import Table
-from plant.formats.tables.dates import parse_dates, time_of_day
+from plant.formats.tables.columns import known_times
+from plant.formats.tables.dates import is_time, parse_dates, time_of_day
 from plant.formats.tables.numbers import is_missing, is_number
-from plant.formats.times import DAY, SECOND, parse_duration
+from plant.formats.times import DAY, HOUR, SECOND, parse_duration
 
 Scale = Literal["date", "elapsed", "count"]
 """Times are microseconds since the epoch, microseconds since some start, or a counter whose steps
@@ -35,7 +36,28 @@ TIME_NAMES = [
     "datum",
     "zeit",
     "t",
+    "time_utc",
+    "timestamp_utc",
+    "local_time",
+    "event_time",
+    "sample_time",
+    "recorded_at",
+    "zeitstempel",
+    "cycle_index",
+    "cycle_number",
+    "cycle_no",
+    "cycle_count",
+    "cycle_id",
+    "time_cycles",
+    "time_in_cycles",
+    "time_step",
+    "operating_hours",
+    "running_hours",
+    "run_hours",
+    "snapshot",
 ]
+ROW_ORDER = "row"
+"""In place of a column: a machine's rows are one step apart, in the order of the file."""
 _SPREADSHEET_EPOCH = 25569
 """The day number of 1970-01-01."""
 _LARGEST = 2.0**61
@@ -61,10 +83,17 @@ def read_timeline(table: Table, wanted: str | None, tick: int | None = None) -> 
 
     `tick` is the length of one step of a counter. A date may have its time of day beside it.
     """
-    column = table.named(TIME_NAMES) if wanted is None else table.find(wanted, "--time")
+    if wanted and wanted.strip().casefold() == ROW_ORDER and table.named([ROW_ORDER]) is None:
+        rows, scale = len(table.lines), _counter_scale(tick)
+        return Timeline(
+            np.zeros(rows, np.int64), np.ones(rows, bool), scale, (), "", tick or SECOND
+        )
+    column = time_column(table) if wanted is None else table.find(wanted, "--time")
     if column is None:
-        columns = ", ".join(table.names[:12])
-        raise InputError(f"{table.path}: which column is the time? Give --time, one of {columns}")
+        raise InputError(
+            f"{table.path}: which column is the time? Give --time, one of "
+            f"{', '.join(table.names[:12])}; or --time {ROW_ORDER} if rows are evenly spaced"
+        )
     filled = [cell for cell in table.columns[column][:200] if not is_missing(cell)]
     if 2 * sum(map(is_number, filled)) > len(filled):
         return _counted(table, column, tick)
@@ -72,13 +101,27 @@ def read_timeline(table: Table, wanted: str | None, tick: int | None = None) -> 
     if _is_clock(table, column):
         day = table.named(["date", "day", "datum"])
         if day is None or day == column:
-            times = [time_of_day(cell) for cell in table.columns[column]]
-            return _checked(table, times, "elapsed", (column,))
+            cells, codes = table.coded(column)
+            times, known = known_times([time_of_day(cell) for cell in cells])
+            return _checked(table, (times[codes], known[codes]), "elapsed", (column,))
         column, clock = day, column
     elif any(":" in cell.replace("T00:00:00", "") for cell in filled):
         clock = None
     columns_read = (column,) if clock is None else (column, clock)
     return _checked(table, table.dates(column, clock), "date", columns_read)
+
+
+def time_column(table: Table) -> int | None:
+    """The column with a usual name, or else the only one of dates."""
+    if (named := table.named(TIME_NAMES)) is not None:
+        return named
+    tops = ([cell for cell in cells[:20] if cell.strip()] for cells in table.columns)
+    dated = [
+        column
+        for column, top in enumerate(tops)
+        if top and all(is_time(c) and not is_number(c) and time_of_day(c) is None for c in top)
+    ]
+    return dated[0] if len(dated) == 1 else None
 
 
 def unwrap_midnight(times: Ints) -> Ints:
@@ -97,18 +140,16 @@ def _is_clock(table: Table, column: int) -> bool:
 
 
 def _checked(
-    table: Table, times: list[int | None], scale: Scale, columns: tuple[int, ...], note: str = ""
+    table: Table, read: tuple[Ints, Bools], scale: Scale, columns: tuple[int, ...], note: str = ""
 ) -> Timeline:
-    known = np.ones(len(times), dtype=np.bool_)
-    if None in times:
-        known, times = np.array([t is not None for t in times]), [time or 0 for time in times]
+    times, known = read
     for row in np.flatnonzero(~known).tolist():
         if not is_missing(table.columns[columns[0]][row]):
             remedy = "write it as 2026-03-10 08:00, or name another column with --time"
             raise table.fault(row, columns[0], f"is not a time; {remedy}")
     if not known.any():
         raise InputError(f"{table.path}: column {table.names[columns[0]]} has no times")
-    return Timeline(np.array(times, dtype=np.int64), known, scale, columns, note)
+    return Timeline(times, known, scale, columns, note)
 
 
 def _counted(table: Table, column: int, tick: int | None) -> Timeline:
@@ -119,13 +160,17 @@ def _counted(table: Table, column: int, tick: int | None) -> Timeline:
         note = f"{name} was read as {meaning}; if it is a counter, give --time-unit"
         return _checked(table, _whole(micros), "date", (column,), note)
     tick = tick or _named_unit(name, table.units[column])
-    scale: Scale = "elapsed" if tick else "count"
-    timeline = _checked(table, _whole(values * (tick or SECOND)), scale, (column,))
+    timeline = _checked(table, _whole(values * (tick or SECOND)), _counter_scale(tick), (column,))
     return replace(timeline, tick=tick or SECOND)
 
 
-def _whole(micros: Floats) -> list[int | None]:
-    return [round(value) if abs(value) < _LARGEST else None for value in micros.tolist()]
+def _counter_scale(tick: int | None) -> Scale:
+    return "elapsed" if tick else "count"
+
+
+def _whole(micros: Floats) -> tuple[Ints, Bools]:
+    known = np.abs(micros) < _LARGEST
+    return np.rint(np.where(known, micros, 0)).astype(np.int64), known
 
 
 def _as_dates(table: Table, column: int, values: Floats) -> tuple[Floats, str] | None:
@@ -136,12 +181,16 @@ def _as_dates(table: Table, column: int, values: Floats) -> tuple[Floats, str] |
     if _named_unit(name, table.units[column]) or not re.search("(?i)dat|time|zeit|day", name):
         return None
     if low >= 19700101 and high <= 21001231:
-        days = parse_dates(table.columns[column], None, table.dialect.zone)
-        return np.array(days, dtype=np.float64), "year, month and day"
+        cells, codes = table.coded(column)
+        days = parse_dates(cells, None, table.dialect.zone)
+        return np.array(days, dtype=np.float64)[codes], "year, month and day"
     if low >= 30000 and high <= 60000:
         seconds = np.round((values - _SPREADSHEET_EPOCH) * (DAY // SECOND))
-        local = np.datetime_as_string(np.nan_to_num(seconds).astype("datetime64[s]")).tolist()
-        instants = np.array(parse_dates(local, None, table.dialect.zone), dtype=np.float64)
+        hours, within = np.divmod(np.nan_to_num(seconds), HOUR // SECOND)
+        hours, codes = np.unique(hours, return_inverse=True)
+        local = np.datetime_as_string(hours.astype("datetime64[h]"), unit="s").tolist()
+        starts = np.array(parse_dates(local, None, table.dialect.zone), dtype=np.float64)
+        instants = starts[codes] + within * SECOND
         return np.where(np.isnan(values), np.nan, instants), "a spreadsheet's day numbers"
     return None
 

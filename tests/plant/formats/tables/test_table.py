@@ -155,7 +155,7 @@ def test_any_text_is_read_or_refused_without_a_crash(tmp_path_factory, text):
     try:
         read = table(tmp_path_factory.getbasetemp(), text)
         lengths = {len(read.numbers(c).values) for c in range(len(read.names))}
-        lengths.add(len(read.dates(0)))
+        lengths.add(len(read.dates(0)[0]))
     except InputError:
         return
     assert lengths == {len(read.lines)}
