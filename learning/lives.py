@@ -249,7 +249,7 @@ def _down(series: Series) -> Bools:
     """The rows after the first of each failure that the history states."""
     if series.failed is None:
         return np.zeros(len(series.times), dtype=np.bool_)
-    return series.failed & np.concatenate([[False], series.failed[:-1]])
+    return np.asarray(series.failed & np.concatenate([[False], series.failed[:-1]]))
 
 
 def _revived(start: int, end: int, revivals: Sequence[int], heard: Ints) -> int:
@@ -317,7 +317,7 @@ def _stoppages(
 ) -> Bools:
     """The (T,) periods in which a machine did not run at all."""
     has_rows = np.bincount(when, minlength=size) > 0
-    stopped = has_rows & (np.bincount(when[~idle], minlength=size) == 0)
+    stopped: Bools = has_rows & (np.bincount(when[~idle], minlength=size) == 0)
     before = np.searchsorted(when, np.arange(size), side="right") - 1
     gaps = ~has_rows & ~idle[before] & ~np.isin(np.arange(size), list(logged))
     tally[f"{{}} period(s) have no rows, and count as {cutting.gaps}; see --gaps"] += int(

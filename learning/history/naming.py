@@ -20,13 +20,17 @@ Key = tuple[str, ...]
 
 
 class Feed(NamedTuple):
-    """One channel of a block, as a machine's sensor."""
+    """One channel of a block, as a machine's sensor.
+
+    With `apart`, its name holds the machine, and the block's rows are other machines' as well.
+    """
 
     machine: str
     sensor: str
     extract: Extract
     block: Block
     channel: Channel
+    apart: bool = False
 
 
 def loosely(name: str) -> Key:
@@ -88,7 +92,7 @@ def feeds_in(
                 if channel in parts:
                     machine, sensor = parts[channel]
                     sensor = sensor or (channel.name if _is_lone(each) else _title(each))
-                    feeds.append(Feed(machine, sensor, each, block, channel))
+                    feeds.append(Feed(machine, sensor, each, block, channel, len(machines) > 1))
                 else:  # beside machines' tags, such a one as the air's temperature is everyone's
                     sensor = homes[each][1] or channel.name
                     owners = machines or [homes[each][0]]

@@ -98,7 +98,7 @@ def all_times(parts: Sequence[Rows]) -> Ints:
         times = parts[0].times
     else:
         times = np.sort(np.concatenate([part.times for part in parts]), kind="stable")
-    return times[np.concatenate([[True], np.diff(times) > 0])]
+    return np.compress(np.concatenate([[True], np.diff(times) > 0]), times)
 
 
 def side_by_side(parts: Sequence[Rows], width: int) -> tuple[Ints, Floats]:

@@ -116,6 +116,8 @@ class Sources:
             for series in self._machine(name, own[name], roles, source):
                 machines.append(series)
         self._shelf.close()
+        if not machines:
+            raise InputError(f"{source}: has no readings that can be trusted; check their quality")
         notes = self._remarks.summed(name_files=files > 1)
         kept = machines if large else tuple(machines)
         return History(
@@ -138,6 +140,8 @@ class Sources:
                     rows = rows._replace(times=steps * (extract.tick or SECOND))
                 elif extract.scale == "elapsed":
                     rows = rows._replace(times=unwrap_midnight(rows.times))
+                if not len((rows := _own_rows(rows, feeds, roles)).times):
+                    continue
                 for number, life in enumerate(
                     [rows] if extract.scale == "date" else lives_in(rows)
                 ):
@@ -149,7 +153,11 @@ class Sources:
                         )
                     lives += [{} for _ in range(number + 1 - len(lives))]
                     lives[number].setdefault(rows.columns, []).append(ordered)
-        self._remarks.add(f"the time starts again at {len(lives) - 1} row(s), and so does a life")
+        restarts = max(len(lives) - 1, 0)
+        self._remarks.add(
+            f"the time starts again at {restarts} row(s), each of which begins a life"
+        )
+        self._remarks.add(f"left out {int(not lives)} machine(s) without a reading")
         for number in range(1, len(lives) + 1):
             parts = [in_order(joined(same), self._remarks) for same in lives[number - 1].values()]
             lives[number - 1] = {}
@@ -178,6 +186,15 @@ class Sources:
                 if conversion := roles.conversions.get((feed.sensor, feed.channel)):
                     values[:] = values * conversion[0] + conversion[1]
             yield rows
+
+
+def _own_rows(rows: Rows, feeds: Sequence[Feed], roles: Roles) -> Rows:
+    """Without those in which only other machines' columns are filled."""
+    places = {roles.places[feed.sensor, feed.channel] for feed in feeds if feed.apart}
+    own = [
+        values for place, values in zip(rows.columns, rows.values, strict=True) if place in places
+    ]
+    return rows.take(np.flatnonzero(~np.isnan(own).all(axis=0))) if own else rows
 
 
 def _series(name: str, parts: Sequence[Rows], roles: Roles, stacked: Stacked | None) -> Series:

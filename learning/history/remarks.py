@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-_COUNTED = re.compile(r"(\D*)(\d[\d,]*)( \w+\(s\).*?)(, the first on line \d+)?")
+_COUNTED = re.compile(r"(\D*)(\d[\d,]*)( (?:\w+ )?\w+\(s\).*?)(, the first on line \d+)?")
 
 
 @dataclass

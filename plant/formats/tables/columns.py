@@ -137,7 +137,7 @@ def tidy(name: str) -> str:
 
 def bare_name(name: str) -> str:
     """Letters and digits alone, so that SerialNumber, serial_number and Serial-Number agree."""
-    return re.sub(r"[\s_.:#-]+", "", name.casefold())
+    return re.sub(r"[\s_.:#/()-]+", "", name.casefold())
 
 
 def known_times(times: Sequence[int | None]) -> tuple[Ints, Bools]:
@@ -218,7 +218,8 @@ def _grouped(header: list[str], above: list[str]) -> list[str]:
         named.append(
             f"{group} {cell}" if group and cell.strip() and counts[cell.strip()] > 1 else cell
         )
-    return named if len(set(named)) == len(named) else header
+    filled = [name for name in named if name.strip()]
+    return named if len(set(filled)) == len(filled) else header
 
 
 def _are_data(columns: Sequence[list[str]], header: list[str]) -> bool:
@@ -249,7 +250,8 @@ def _layout(rows: Sequence[list[str]]) -> tuple[list[str], list[str], int]:
     usual = min(len(found | other) for found, other in zip(values[-3:], words[-3:], strict=True))
     best, full = None, 0
     for index, (found, other) in enumerate(zip(values, words, strict=True)):
-        distinct = len({rows[index][column].strip() for column in found | other})
+        named = _grouped(rows[index], rows[index - 1]) if index and not found else rows[index]
+        distinct = len({named[column].strip() for column in found | other})
         worded = steady in other or (steady not in found and bool(other & valued))
         if worded and len(other) > 1 and (best is None or distinct > best[1]):
             best = (index, distinct)

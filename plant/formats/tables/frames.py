@@ -20,7 +20,8 @@ from plant.formats.tables.dates import is_open, orders_of, parse_dates
 from plant.formats.tables.numbers import Ambiguous, Numbers, decimal_marks, parse_numbers
 from plant.formats.times import MINUTE, SECOND
 
-_SAMPLE = 200
+_SAMPLE = 60
+_YEAR_FIRST = r"^\s*(?:[0-9]{4}|$)"
 _ENDS_IN_AN_HOUR = r"[\sTt_,]\d{1,2}$"
 _PAST_THE_HOUR = r"^([0-5][0-9])(?::([0-5][0-9])(?:[.,]([0-9]{1,6})[0-9]*)?)?([^:0-9].*)?$"
 
@@ -167,7 +168,7 @@ class Frame(Table):
 
     def _order(self, column: int, clock: int | None, hours: list[str]) -> str | None:
         """The order of day and month, for which a later part may be the first to have a 13th."""
-        if column not in self.whole.orders:
+        if column not in self.whole.orders and not pl.Series(hours).str.contains(_YEAR_FIRST).all():
             possible = orders_of(hours)
             if len(possible) > 1 and any(map(is_open, hours)):
                 for part in (part for part in self.parts() if isinstance(part, Frame)):
@@ -177,7 +178,7 @@ class Frame(Table):
             elif len(possible) > 1:
                 return None
             self.whole.orders[column] = possible.pop() if len(possible) == 1 else None
-        return self.whole.orders[column]
+        return self.whole.orders.get(column)
 
 
 def _as_text(series: pl.Series) -> pl.Series:

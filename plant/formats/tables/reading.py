@@ -71,7 +71,7 @@ def read_parts(
         yield from parquet_parts(path, dialect, progress)
         return
     with unpacked(path) as (content, file):
-        data = content.read(LARGE_FILE + 1)
+        data = content.read(LARGE_FILE + MEGABYTE)
         if data.startswith(WORKBOOK):
             data += content.read(LARGEST_FILE + 1 - len(data))
             if len(data) > LARGEST_FILE:
