@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from learning.history.failures import parse_limit
 from learning.history.quality import Quality
 from learning.history.remarks import Remarks
 from learning.history.series import Columns, natural_order
@@ -17,6 +18,7 @@ from plant.errors import InputError
 from plant.formats.documents import LARGEST_NUMBER
 from plant.formats.tables import Table
 from plant.formats.tables.cells import MOST_COLUMNS
+from plant.formats.tables.columns import bare_name
 from plant.formats.tables.numbers import is_missing, is_number
 from plant.formats.tables.timecolumn import Scale, Timeline, read_timeline
 
@@ -53,13 +55,15 @@ class Channel:
     """A column of a wide table, or a tag of a long one.
 
     `role` is "running" or "failed" if a flag gives it that, and `chosen` says whether --sensors
-    names it. `numbers` and `switches` count its cells that are numbers, and words such as "on".
+    names it. It `repeats` if it is a column of a long table, with a cell for each tag's row.
+    `numbers` and `switches` count its cells that are numbers, and words such as "on".
     """
 
     name: str
     unit: str = ""
     role: str = ""
     chosen: bool = False
+    repeats: bool = False
     numbers: int = 0
     switches: int = 0
     binary: bool = True
@@ -121,10 +125,12 @@ class Extraction:
         self._unit = _unit_column(table, columns.unit, self._long, timeline.columns)
         taken = {self._unit, *timeline.columns, *(self._long or ())}
         others = [column for column in range(len(table.names)) if column not in taken]
-        self._quality = Quality(table, [self._long[1]] if self._long else others, others)
+        flags = [table.named([name]) for name in (columns.running, columns.failed) if name]
+        rest = [column for column in others if column not in flags]
+        self._quality = Quality(table, [self._long[1]] if self._long else rest, rest)
         self._blocks: dict[object, Block] = {}
         self._tags: dict[tuple[str, str], Channel] = {}
-        self._wide = {} if self._long else self._wide_channels(table, others)
+        self._wide = (self._flag_channels if self._long else self._wide_channels)(table, others)
         self._measure = table.named([*_MEASURE_NAMES, "unit"])
         row_order, long = not timeline.columns, self._long is not None
         self.extract = Extract(
@@ -146,6 +152,7 @@ class Extraction:
             self._remarks.add(note, table.path.name)
         if self._long:
             self._take_long(table, *self._long, timeline.times, labels, codes, usable)
+        if not self._wide:
             return
         values = np.array([self._read(table, column, c) for column, c in self._wide.items()])
         for code, rows in _groups(codes, usable):
@@ -169,12 +176,31 @@ class Extraction:
             self._blocks[key] = Block(label, channels)
         return self._blocks[key]
 
+    def _flag_channels(self, table: Table, others: list[int]) -> dict[int, Channel]:
+        """A long table may have its flags as columns, and not as tags."""
+        running, failed = self._columns.running, self._columns.failed
+        usual = ([running] if running else RUNNING_NAMES, [failed] if failed else FAILED_NAMES)
+        found = [column for column in map(table.named, usual) if column is not None]
+        labelled = [column for column in found if column in others and self._unit is not None]
+        return {column: Channel(table.names[column], repeats=True) for column in labelled}
+
+    def _needed(self, table: Table, others: list[int]) -> list[int]:
+        """With --sensors, the columns whose names hold one that was asked for, or a flag's."""
+        asked = [bare_name(name) for name in self._columns.sensors if not _numbered(table, name)]
+        names = [bare_name(name) for name in table.names]
+        if not self._columns.sensors or not all(any(a in name for name in names) for a in asked):
+            return others
+        limited = [parse_limit(limit).sensor for limit in self._columns.fails_at]
+        flags = [self._columns.running, self._columns.failed, *RUNNING_NAMES, *FAILED_NAMES]
+        asked += [bare_name(name.partition("(")[0]) for name in (*limited, *flags) if name]
+        return [column for column in others if any(each in names[column] for each in asked)]
+
     def _wide_channels(self, table: Table, others: list[int]) -> dict[int, Channel]:
         """Names are left for later, when it is known which part of each is the sensor's."""
         numbered = [c for name in self._columns.sensors for c in _numbered(table, name)]
         channels = {
             column: Channel(table.names[column], table.units[column], chosen=column in numbered)
-            for column in dict.fromkeys([*numbered, *others])
+            for column in dict.fromkeys([*numbered, *self._needed(table, others)])
             if column not in self._quality.columns or column in numbered
         }
         for role in ("running", "failed"):

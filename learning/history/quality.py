@@ -1,6 +1,7 @@
 """The columns in which a historian says how far a reading can be trusted."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -48,11 +49,11 @@ class Quality:
     def bad(self, table: Table, column: int) -> Bools:
         cells, codes = table.coded(column)
         # A status may be an alarm's, and a reading in alarm must not be thrown away.
-        strict = "qual" in table.names[column].casefold()
+        strict = "status" not in table.names[column].casefold()
         return np.array([self._is_bad(cell, strict) for cell in cells], dtype=np.bool_)[codes]
 
     def _is_bad(self, cell: str, strict: bool) -> bool:
-        word, code = cell.strip().casefold(), _code(cell)
+        word, code = _word(cell), _code(cell)
         if code is None:
             if word in ("", "-", "none", "null") or word.startswith(_GOOD):
                 return False
@@ -74,11 +75,11 @@ class Quality:
                 if any(_code(cell) in _OPC_GOOD for cell in seen if _code(cell)):
                     break
         self._classic = any((_code(cell) or 0) in _OPC_GOOD for cell in seen)
-        self._worded = self._classic or any(c.strip().casefold().startswith(_GOOD) for c in seen)
+        self._worded = self._classic or any(_word(c).startswith(_GOOD) for c in seen)
         sound = (
             cell
             for cell, _ in seen.most_common()
-            if cell.strip().casefold().startswith(_GOOD) or _is_small(_code(cell))
+            if _word(cell).startswith(_GOOD) or _is_small(_code(cell))
         )
         self._usual = _code(next(sound, ""))
 
@@ -89,8 +90,12 @@ class Quality:
         return seen
 
 
+def _word(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).strip().casefold()
+
+
 def _code(cell: str) -> int | None:
-    text = cell.strip().casefold()
+    text = _word(cell)
     if re.fullmatch(r"0x[0-9a-f]{1,8}", text):
         return int(text, 16)
     whole = re.fullmatch(r"(-?[0-9]{1,10})(?:[.,]0+)?", text)
@@ -111,7 +116,10 @@ def _is_coded(table: Table, column: int) -> bool:
 
 
 def _speaks_opc(table: Table, column: int) -> bool:
-    """Whether a column of a wide table is of a historian's quality, and not of a product's."""
-    cells = [cell.strip().casefold() for cell in table.coded(column)[0]]
-    known = any(cell.startswith(("good", "bad")) or _code(cell) == 192 for cell in cells)
-    return known and _is_coded(table, column)
+    """Whether a wide table's column is of the readings, and not of a product or the machine."""
+    cells = table.coded(column)[0]
+    coded = any(code == 192 or code >= _UA_UNCERTAIN for code in filter(None, map(_code, cells)))
+    worded = any(_word(cell).startswith(("good", "bad")) for cell in cells)
+    status = bare_name(table.names[column]).rstrip("0123456789") == "status"
+    of_a_value = bare_name(table.names[column - 1]) == "value"
+    return (coded or (worded and (of_a_value or not status))) and _is_coded(table, column)

@@ -145,7 +145,9 @@ class Sources:
                 for number, life in enumerate(
                     [rows] if extract.scale == "date" else lives_in(rows)
                 ):
-                    ordered = in_order(life, self._remarks)
+                    ordered = in_order(
+                        life, Remarks() if feeds[0].channel.repeats else self._remarks
+                    )
                     if not extract.long and comes_round(life.times, ordered.times):
                         raise InputError(
                             f"{extract.path}: the times of {name} come round again with other "

@@ -129,7 +129,7 @@ def _dated(table: Table, *patterns: re.Pattern[str]) -> int | None:
         for column, name in enumerate(map(bare_name, table.names)):
             cells = [cell for cell in table.columns[column][:200] if cell.strip()]
             dates = [is_time(cell) and time_of_day(cell) is None for cell in cells]
-            numbers = bool(re.search("date|time", name)) and all(map(is_number, cells))
+            numbers = bool(re.search("date|time|finish", name)) and all(map(is_number, cells))
             fits = pattern.search(name) and not _INTENDED.search(name)
             if fits and cells and (2 * sum(dates) > len(cells) or numbers):
                 return column

@@ -156,3 +156,14 @@ def test_a_warning_that_a_replacement_clears_makes_no_shutdown_but_a_stopped_sha
     renewed = cut(history_of([values], ["x"]), Log((Event("m0", 60 * DAY, "replace"),)))
     assert not any(life.stopped.any() for life in renewed.lives)
     assert cut(history_of([(values * 30).round()], ["rpm"])).lives[0].stopped.sum() == 10
+
+
+def test_a_long_table_may_have_its_flags_as_tags_or_as_columns(tmp_path):
+    rows = [["A", n, tag, n] for n in range(9) for tag in "xy"]
+    tags = [["A", n, "failure", int(n == 4)] for n in range(9)]
+    as_tags = write(tmp_path / "tags.csv", "machine,cycle,tag,value", rows + tags)
+    rows = [[*row, int(row[1] == 4)] for row in rows]
+    as_column = write(tmp_path / "column.csv", "machine,cycle,tag,value,failure", rows)
+    first, second = lives_of(as_tags), lives_of(as_column)
+    assert shapes(first) == shapes(second) == [(0, 5, "unknown", "failure"), (5, 4, "new", "open")]
+    assert (first.sensors, first.notes) == (second.sensors, second.notes)

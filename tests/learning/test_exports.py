@@ -93,6 +93,8 @@ def test_readings_of_bad_quality_are_missing(name, missing):
         ("xQuality", "100", "0"),
         ("x_quality", "TRUE", "FALSE"),
         ("quality", "Good", "Substituted"),
+        ("StatusCode", "0", "0x80000000"),
+        ("quality", "\uff27ood", "Bad"),
     ],
 )
 def test_quality_is_understood_in_each_historians_way(tmp_path, column, good, bad):
@@ -279,3 +281,17 @@ def test_a_spelling_that_fits_two_machines_is_given_to_neither(tmp_path):
     events = [["P 1", 2, "failure"], ["q-01", 2, "failure"]]
     log = read_log(write(tmp_path / "log.csv", "machine,cycle,action", events), history)
     assert [event.machine for event in log.events] == ["Q1"]
+
+
+def test_a_column_that_sensors_leaves_out_is_not_read(tmp_path):
+    path = write(
+        tmp_path / "h.csv", "cycle,x,price,status", [[n, 2, "1,234", "Bad"] for n in (1, 2)]
+    )
+    assert lives_of(path, sensors="x").lives[0].readings.tolist() == [[2], [2]]
+
+
+def test_a_log_may_have_a_spreadsheets_day_numbers(tmp_path):
+    header, rows = "ASSETNUM,WORKTYPE,REPORTDATE,ACTFINISH", [["P101", "replace", 45300, 45302]]
+    history = read_history(REF)
+    (event,) = read_log(write(tmp_path / "log.csv", header, rows), history).events
+    assert event.time == history.machines[0].times[10]

@@ -60,6 +60,7 @@ ROW_ORDER = "row"
 """In place of a column: a machine's rows are one step apart, in the order of the file."""
 _SPREADSHEET_EPOCH = 25569
 """The day number of 1970-01-01."""
+_OF_A_DATE = re.compile("(?i)dat|time|zeit|day|finish|complet|closed|report|creat")
 _LARGEST = 2.0**61
 
 
@@ -178,7 +179,7 @@ def _as_dates(table: Table, column: int, values: Floats) -> tuple[Floats, str] |
     for size, word in ((1, "seconds"), (1e3, "milliseconds"), (1e6, "microseconds"), (1e9, "ns")):
         if low >= 6e8 * size and high <= 4e9 * size:
             return values * (SECOND / size), f"{word} since 1970"
-    if _named_unit(name, table.units[column]) or not re.search("(?i)dat|time|zeit|day", name):
+    if _named_unit(name, table.units[column]) or not _OF_A_DATE.search(name):
         return None
     if low >= 19700101 and high <= 21001231:
         cells, codes = table.coded(column)
