@@ -187,8 +187,8 @@ class Extraction:
     def _needed(self, table: Table, others: list[int]) -> list[int]:
         """With --sensors, the columns whose names hold one that was asked for, or a flag's."""
         asked = [bare_name(name) for name in self._columns.sensors if not _numbered(table, name)]
-        names = [bare_name(name) for name in table.names]
-        if not self._columns.sensors or not all(any(a in name for name in names) for a in asked):
+        names = {column: bare_name(table.names[column]) for column in others}
+        if not self._columns.sensors or not all(any(a in n for n in names.values()) for a in asked):
             return others
         limited = [parse_limit(limit).sensor for limit in self._columns.fails_at]
         flags = [self._columns.running, self._columns.failed, *RUNNING_NAMES, *FAILED_NAMES]

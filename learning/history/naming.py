@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from learning.history.extracts import MACHINE_NAMES, VALUE_NAMES, Block, Channel, Extract
 from learning.history.remarks import Remarks, some_of
@@ -16,6 +16,7 @@ _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 _MARKS = " _.:/\\|-"
 _MACHINE_KEYS = set(map(bare_name, MACHINE_NAMES))
 
+_Tag = TypeVar("_Tag")
 Key = tuple[str, ...]
 
 
@@ -47,6 +48,20 @@ class Found(NamedTuple):
     @property
     def rest(self) -> str:
         return self.after.strip(_MARKS) or self.before.strip(_MARKS)
+
+
+def _sensors(found: dict[_Tag, Found]) -> dict[_Tag, str]:
+    """What follows the machine, and what precedes it too if that tells VIB_P1.PV from TEMP_P1.PV."""
+    fronts: dict[tuple[str, str], set[str]] = {}
+    for part in found.values():
+        fronts.setdefault((part.machine, part.rest), set()).add(part.before.casefold())
+    both = {rest for (_, rest), befores in fronts.items() if len(befores) > 1}
+    return {
+        tag: (part.before.rstrip(_MARKS) + part.after).strip(_MARKS)
+        if part.rest in both
+        else part.rest
+        for tag, part in found.items()
+    }
 
 
 def find_in(keys: set[Key], text: str) -> Found | None:
@@ -247,23 +262,22 @@ def _by_log(tags: Iterable[str], keys: set[Key]) -> dict[str, tuple[str, str]]:
     """Tags that hold a logged machine, and those of other machines that are built the same way."""
     unique = list(dict.fromkeys(tags))
     found = {tag: part for tag in unique if keys and (part := find_in(keys, tag))}
-    split = {tag: (part.machine, part.rest) for tag, part in found.items()}
     shapes = {_shape(part.machine) for part in found.values()}
     frames = {(part.before, part.after) for part in found.values()}
-    others: dict[str, dict[str, str]] = {}
+    others: dict[str, dict[str, Found]] = {}
     for tag in (tag for tag in unique if tag not in found):
         for before, after in sorted(frames, key=lambda frame: -len("".join(frame))):
             name = tag[len(before) : len(tag) - len(after)]
             if name and tag.casefold() == (before + name + after).casefold():
-                others.setdefault(name, {})[tag] = Found(before, name, after).rest
+                others.setdefault(name, {})[tag] = Found(before, name, after)
                 break
     for name, sensors in others.items():
         shaped = any(re.fullmatch(shape, name) for shape in shapes)
         if shaped or len(sensors) > 1 or shapes == {"(?!)"}:
-            split |= {tag: (name, sensor) for tag, sensor in sensors.items()}
-    keys = {loosely(machine) for machine, _ in split.values()}
-    rest = ((tag, find_in(keys, tag)) for tag in unique if keys and tag not in split)
-    return split | {tag: (part.machine, part.rest) for tag, part in rest if part}
+            found |= sensors
+    keys = {loosely(part.machine) for part in found.values()}
+    found |= {t: part for t in unique if keys and t not in found and (part := find_in(keys, t))}
+    return {tag: (found[tag].machine, sensor) for tag, sensor in _sensors(found).items()}
 
 
 def _by_pattern(tags: Iterable[str], pattern: str) -> dict[str, tuple[str, str]]:
@@ -293,11 +307,13 @@ def _without_own_names(feeds: list[Feed]) -> list[Feed]:
     owners = Counter(sensor for _, sensor in names)
     if len({machine for machine, _ in names}) < 2:
         return feeds
-    found = {
-        (machine, sensor): part.rest
-        for machine, sensor in names
-        if owners[sensor] == 1 and (part := find_in({loosely(machine)}, sensor)) and part.rest
-    }
+    found = _sensors(
+        {
+            (machine, sensor): part
+            for machine, sensor in names
+            if owners[sensor] == 1 and (part := find_in({loosely(machine)}, sensor)) and part.rest
+        }
+    )
     shared = Counter(map(str.casefold, found.values())) + Counter(map(str.casefold, owners))
     if max((shared[rest.casefold()] for rest in found.values()), default=0) < 2:
         return feeds

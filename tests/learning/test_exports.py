@@ -126,6 +126,12 @@ def test_a_machine_that_the_log_never_names_is_split_like_the_others(tmp_path, t
     assert_same(lives_of(path, log=log), lives_of(REF, log=log))
 
 
+def test_a_machine_may_stand_in_the_middle_of_a_tag(tmp_path):
+    rows = [[f"{s}_{r[0]}.PV", r[1], r[at]] for r in ROWS for s, at in SENSORS.items()]
+    lives = lives_of(write(tmp_path / "h.csv", "tag,time,value", rows), log=LOG)
+    assert (lives.machines, lives.sensors) == (MACHINES, ("temp.PV", "vib.PV"))
+
+
 def test_a_column_of_no_machine_is_every_machines(tmp_path):
     rows = [[*row, 20] for row in wide([(machine, "temp") for machine in MACHINES])]
     path = write(tmp_path / "h.csv", "time,P101_temp,P102_temp,P103_temp,ambient_temp", rows)
