@@ -51,7 +51,7 @@ class Found(NamedTuple):
 
 
 def _sensors(found: dict[_Tag, Found]) -> dict[_Tag, str]:
-    """What follows the machine, and what precedes it too if that tells VIB_P1.PV from TEMP_P1.PV."""
+    """What follows the machine, and what precedes it if that tells VIB_P1.PV from TEMP_P1.PV."""
     fronts: dict[tuple[str, str], set[str]] = {}
     for part in found.values():
         fronts.setdefault((part.machine, part.rest), set()).add(part.before.casefold())
