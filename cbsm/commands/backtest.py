@@ -5,12 +5,13 @@ from typing import Annotated
 
 import typer
 
-from cbsm.console.historyflags import Histories, HistoryFlags
+from cbsm.console.historyflags import Histories, HistoryFlags, status_line
 from cbsm.console.options import AsJson, Seed
 from cbsm.console.outputs import CsvPath, ReportPath, Workers, check_outputs, progress_bar, save_csv
 from cbsm.console.tableflags import with_flags
 from cbsm.display.terminal import print_json, remark
 from cbsm.features.backtest.api import backtest
+from plant.formats.tables import table_files
 
 
 @with_flags
@@ -40,9 +41,9 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Replay held-out machines under a fitted policy, beside the simple rules."""
-    for source in (*histories, *flags.logs, base):
+    for source in (*table_files([*histories, *flags.logs]), base):
         check_outputs(source, {"--report": report, "--csv": csv})
-    with progress_bar("Backtesting") as progress:
+    with progress_bar("Backtesting") as progress, status_line("") as reading:
         result = backtest(
             *histories,
             folds=folds,
@@ -51,6 +52,7 @@ def command(
             base=base,
             workers=jobs,
             progress=progress,
+            reading=reading,
             **vars(flags),
         )
     for note in result.notes:

@@ -58,7 +58,7 @@ HISTORY_FLAGS = LOG_FLAGS | {
         "Default: between rows, or up to an eighth of the lead time.",
     ),
     "aggregate": _shape("HOW", "mean, max, min, median, rms or last of a period's readings."),
-    "states": _shape("N", "Wear states. Default: 24."),
+    "states": _shape("N", "Wear states. Default: 28."),
     "levels": _shape("N", "For each monitor. Default: one for each state."),
 }
 HistoryFlags = Annotated[HistoryOptions, HISTORY_FLAGS]

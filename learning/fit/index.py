@@ -22,8 +22,10 @@ from plant.schema.fields import Context
 from plant.schema.monitors import MonitorSection
 from plant.trends import VIEWS
 
-TREES, LEAVES, LEAST_ROWS, TRIED = 32, 128, 4, 0.33
-"""A forest's trees, their leaves, a leaf's rows, and the share of features that a split tries."""
+TREES, LEAVES, TRIED = 32, 128, 0.33
+"""A forest's trees, their leaves, and the share of the features that a split tries."""
+LEAST_ROWS, LEAST_SHARE = 4, 0.04
+"""A leaf holds so many rows, and this share of a life's. So a few lives give a smooth index."""
 ROWS = 4000
 """About so many steps are drawn for each forest, those that weigh most the likeliest."""
 HORIZON = 0.6
@@ -64,7 +66,7 @@ def learn_index(
     for fold in (numbers := np.unique(folds).tolist()):
         progress(f"Learning the health index, part {fold + 1} of {len(numbers)}")
         unseen = folds[steps.life] == fold
-        grown, gains = _grow(features, target, np.where(unseen, 0, weight), steps.failing, fold)
+        grown, gains = _grow(features, target, np.where(unseen, 0, weight), steps, fold)
         present[unseen] = Forest.of(grown).predict(features[unseen])
         trees, importance = trees + grown, importance + gains
     shares = importance[: VIEWS * fresh.shape[1]].reshape(VIEWS, -1).sum(axis=0) + 1e-12
@@ -136,7 +138,7 @@ def _targets(steps: Steps, lead: int) -> tuple[Floats, Floats]:
 
 
 def _grow(
-    features: Floats, target: Floats, weight: Floats, failing: Bools, seed: int
+    features: Floats, target: Floats, weight: Floats, steps: Steps, seed: int
 ) -> tuple[list[Tree], Floats]:
     """One forest, and the share of its gain that each feature brought."""
     from sklearn.ensemble import ExtraTreesRegressor
@@ -144,14 +146,16 @@ def _grow(
     if not weight.any():
         return [([LEAF], [0.0])] * TREES, np.zeros(features.shape[1])
     # However rare failures are, they get half of the rows drawn. The weights make up for that.
-    chance = weight / weight.sum()
+    chance, failing = weight / weight.sum(), steps.failing
     if (share := chance[failing].sum()) and share < 0.5:
         chance *= np.where(failing, 0.5 / share, 0.5 / (1 - share))
     chance = np.minimum(ROWS * chance, 1)
     drawn = np.random.default_rng(seed).random(len(chance)) < chance
+    rows, lives = int(drawn.sum()), len(np.unique(steps.life[drawn]))
+    leaf = max(min(LEAST_ROWS, rows // 20), round(LEAST_SHARE * rows / max(lives, 1)), 1)
     forest = ExtraTreesRegressor(
         TREES,
-        min_samples_leaf=min(LEAST_ROWS, max(int(drawn.sum()) // 20, 1)),
+        min_samples_leaf=leaf,
         max_features=TRIED,
         max_leaf_nodes=LEAVES,
         random_state=seed,

@@ -31,22 +31,28 @@ def add_limits(
     base: Model | None,
     lives: Sequence[Life],
     columns: Sequence[str],
+    averaged: bool,
 ) -> None:
-    """Give each sensor of the `model`'s document the base model's limits, or else learnt ones."""
+    """Give each sensor of the `model`'s document the base model's limits, or else learnt ones.
+
+    `averaged` lives do not show how far single readings stray, so they give only a distant alarm.
+    """
     stated = _sensor_tables(base.document()) if base else {}
     tables, names = _sensor_tables(document), [name.casefold() for name in columns]
     for sensor in (sensor for sensor in model.instruments.sensors if not sensor.is_load):
         name = sensor.name.casefold()
         limits = {key: value for key, value in stated.get(name, {}).items() if key in _KEYS}
         if not limits.keys() & {"alarm", "trip"} and name in names and sensor.limits:
-            limits |= learnt_limits(lives, names.index(name), sensor, sensor.limits[0].sign)
+            limits |= learnt_limits(
+                lives, names.index(name), sensor, sensor.limits[0].sign, averaged
+            )
         if tables[name].get("proportional"):  # such a sensor never falls to 0
             limits = {k: v for k, v in limits.items() if k not in ("alarm", "trip") or v > 0}
         tables[name] |= limits
 
 
 def learnt_limits(
-    lives: Sequence[Life], column: int, sensor: Sensor, sign: int
+    lives: Sequence[Life], column: int, sensor: Sensor, sign: int, averaged: bool = False
 ) -> dict[str, float]:
     """No limits for a sensor that says too little."""
     usual, early, in_time, late, final = [], [], [], [], []
@@ -67,7 +73,7 @@ def learnt_limits(
         return {}
     alarm = float(max(early)) + margin / 2
     digits = 1 - math.floor(math.log10(margin))
-    if final and np.median(final) <= alarm:
+    if averaged or (final and np.median(final) <= alarm):
         return {"alarm": round(sign * float(max(*late, *final) + 5 * margin), digits)}
     # A trip overrules the policy, so noise on the way to failure must not reach it first.
     trip = max(worst, max(late) + margin, alarm + margin)

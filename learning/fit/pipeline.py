@@ -76,7 +76,12 @@ def fit(lives: Lives, settings: Settings, progress: Callable[[str], None] | None
     if kept is None and all(life.origin != "new" for life in _firsts(usable)):
         document["initial_belief"] = drafting.probabilities(trained.chain.unknown[None])[0]
     document["format"] = FORMAT
-    add_limits(document, parse_model(document, "the fitted model"), base, usable, lives.sensors)
+    draft = parse_model(document, "the fitted model")
+    add_limits(document, draft, base, usable, lives.sensors, lives.reduced)
+    if lives.reduced and base is None:
+        notes.append(
+            "only each period's aggregate was kept, so set the alarm and trip limits yourself"
+        )
     model = parse_model(document, "the fitted model")
     notes += _cautions(model, trained, steps)
     horizon = horizon_for(steps.mean_life if kept else failing_life(steps))

@@ -53,16 +53,18 @@ def backtest(
     base: Model | FilePath | None = None,
     workers: int | None = None,
     progress: Callable[[float], None] | None = None,
+    reading: Callable[[str], None] | None = None,
     **keywords: Unpack[Keywords],
 ) -> Backtest:
     """Replay each machine under rules fitted without it. The keywords are `cbsm backtest`'s flags.
 
-    `progress` is told the share that is done. `workers` is the number of processes.
+    `reading` is told how the reading of large files goes, and `progress` the share of the folds
+    that is done. `workers` is the number of processes.
     """
     options = options_from(keywords)
     if base is not None and not isinstance(base, Model):
         base = read_model(Path(base))
-    settings, lives = options.settings(base), options.lives(histories, base)
+    settings, lives = options.settings(base), options.lives(histories, base, reading)
     run = cross_validate(
         lives, settings, folds=folds, seed=seed, deals=deals, workers=workers, progress=progress
     )
