@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+AEDES := 1.2.0
+
+.PHONY: demo test lint aedes
 
 demo: .venv/installed
 	$(BIN)/cbsm demo
@@ -14,6 +16,14 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The second broker of the tests. It needs Node.js 18.20 or later.
+aedes: .venv/aedes/$(AEDES)
+
+.venv/aedes/$(AEDES):
+	npm install --prefix .venv/aedes --no-save --no-package-lock --ignore-scripts --no-audit \
+		--no-fund --loglevel error aedes@$(AEDES)
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'

@@ -8,17 +8,18 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
-from paho.mqtt.client import Client, MQTTv5, MQTTv311
+from paho.mqtt.client import Client, MQTTv5, MQTTv311, WebsocketConnectionError
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
-from pydantic import AfterValidator, BeforeValidator, Field, StrictStr
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictStr
 
+from agent.mqtt.certificates import explain
 from agent.mqtt.framing import BulkClient
 from agent.mqtt.topics import check_level
-from agent.settings import Count, Duration, FilePath
+from agent.settings import Count, Duration, FilePath, Hold
 from plant.errors import InputError
 from plant.formats.documents import Location, Section
 from plant.formats.files import MEGABYTE, read_text
@@ -28,7 +29,8 @@ PASSWORD_VARIABLE = "CBSM_PASSWORD"
 PATIENCE = 5.0
 """Seconds to wait for the socket, and again for the broker's answer."""
 
-_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_SYNONYMS = {"tcp": "mqtt", "ssl": "mqtts"}
 _NEVER_EXPIRES = 0xFFFFFFFF
 
 
@@ -53,11 +55,19 @@ def _url(text: str) -> str:
             "holds a password, which other users of this computer could see; "
             f"put it in the variable {PASSWORD_VARIABLE} or in password_file"
         )
-    if parts.scheme not in _PORTS or not parts.hostname or port == 0 or parts.path.strip("/"):
-        raise InputError("should be mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
-    default = _PORTS[parts.scheme]
-    scheme = "mqtts" if default == 8883 else "mqtt"
-    return f"{scheme}://{parts.netloc.rstrip(':')}" + ("" if port else f":{default}")
+    scheme = _SYNONYMS.get(parts.scheme, parts.scheme)
+    websocket = scheme in ("ws", "wss")
+    stray_path = parts.path.strip("/") and not websocket
+    if scheme not in _PORTS or not parts.hostname or port == 0 or stray_path:
+        raise InputError(
+            "should be mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS; "
+            "over WebSocket, ws://HOST:PORT/PATH or wss://HOST:PORT/PATH"
+        )
+    path = (parts.path or "/mqtt") if websocket else ""
+    if websocket and parts.query:
+        raise InputError("has a query, which would show in the log; log in with username instead")
+    address = parts.netloc.rstrip(":") + ("" if port else f":{_PORTS[scheme]}")
+    return f"{scheme}://{address}{quote(path, safe='/%:@$&+,;=')}"
 
 
 class Broker(Section):
@@ -74,8 +84,22 @@ class Broker(Section):
     ca_file: FilePath | None = None
     cert_file: FilePath | None = None
     key_file: FilePath | None = None
+    strict_certificates: StrictBool | None = None
     keepalive: Annotated[Duration, Field(ge=5 * SECOND, le=65535 * SECOND)] = MINUTE
     window: Annotated[Count, Field(le=10_000)] = 1000
+    publishes_per_second: Count | None = None
+    filters_per_subscribe: Count = 8
+    subscriptions: Count | None = None
+    backlog_pause: Annotated[Duration, Field(le=10 * MINUTE)] = 2 * SECOND
+    first_message: Hold | None = None
+
+    @property
+    def is_tls(self) -> bool:
+        return self.url.startswith(("mqtts:", "wss:"))
+
+    @property
+    def is_websocket(self) -> bool:
+        return self.url.startswith("ws")
 
     @classmethod
     def key_faults(cls, table: Mapping[str, Any]) -> list[tuple[Location, str]]:
@@ -98,9 +122,12 @@ class Broker(Section):
 
     def tls(self) -> ssl.SSLContext | None:
         """The certificate and the host name are always verified."""
-        if not self.url.startswith("mqtts"):
+        if not self.is_tls:
             if self.ca_file or self.cert_file:
-                raise InputError(f"certificates are set, but {self.url} is not TLS; use mqtts://")
+                scheme = "wss" if self.is_websocket else "mqtts"
+                raise InputError(
+                    f"certificates are set, but {self.url} is not TLS; use {scheme}://"
+                )
             return None
         loading = self.ca_file
         try:
@@ -113,6 +140,10 @@ class Broker(Section):
                 f"{loading}: cannot be loaded ({error.strerror}); "
                 "give PEM files, and a key that matches its certificate and has no passphrase"
             ) from error
+        if self.strict_certificates:
+            context.verify_flags |= ssl.VERIFY_X509_STRICT
+        elif self.strict_certificates is not None:
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         return context
 
 
@@ -158,6 +189,7 @@ def _attempt(
         client_id,
         clean_session=None if protocol == "5" else not durable,
         protocol=MQTTv5 if protocol == "5" else MQTTv311,
+        transport="websockets" if broker.is_websocket else "tcp",
         reconnect_on_failure=False,
         manual_ack=durable,
     )
@@ -198,28 +230,55 @@ def _open(client: Client, broker: Broker, durable: bool) -> None:
         properties.SessionExpiryInterval = _NEVER_EXPIRES if durable else 0
         options = {"clean_start": not durable, "properties": properties}
     address = urlsplit(broker.url)
+    client.ws_set_options(address.path)
     try:
         keepalive = broker.keepalive // SECOND
         client.connect(address.hostname or "", address.port or 0, keepalive, **options)
     except ssl.SSLCertVerificationError as error:
-        raise BrokerRefusedError(
-            f"{broker.url}: its certificate is not trusted ({error.verify_message}); "
-            "set ca_file to the authority that signed it, and use the host name it was made for"
+        raise BrokerRefusedError(f"{broker.url}: {explain(error)}") from error
+    except ssl.SSLError as error:
+        raise BrokerUnreachableError(
+            f"{broker.url}: TLS failed ({error.reason or error}); check that this port has TLS, "
+            "and whether the broker wants a client certificate (cert_file)"
+        ) from error
+    except WebsocketConnectionError as error:
+        raise BrokerUnreachableError(
+            f"{broker.url}: no WebSocket was opened; check that this port and path are "
+            f"the broker's for WebSocket, and whether it {_missing(broker)}"
         ) from error
     except OSError as error:
         raise BrokerUnreachableError(
             f"{broker.url}: cannot connect ({error.strerror or error}); "
             "check the address and that the broker is running"
         ) from error
-    if isinstance(stream := client.socket(), socket.socket):
+    if (stream := tcp_socket(client)) is not None:
         # Nagle's algorithm would hold acknowledgements back on a timer.
         stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if broker.is_websocket:
+        _mask_every_frame(client.socket())
+
+
+def _mask_every_frame(websocket: Any) -> None:
+    """paho answers a ping unmasked, for which a server must hang up (RFC 6455, section 5.1)."""
+    frame = type(websocket)._create_frame
+    websocket._create_frame = lambda opcode, data, *_: frame(None, opcode, data)
+
+
+def tcp_socket(client: Client) -> socket.socket | None:
+    """The client's socket, or the one beneath its WebSocket."""
+    stream = getattr(client.socket(), "_socket", client.socket())
+    return stream if isinstance(stream, socket.socket) else None
+
+
+def _missing(broker: Broker) -> str:
+    if broker.is_tls:
+        return "wants a client certificate (cert_file)"
+    return f"wants TLS ({'wss' if broker.is_websocket else 'mqtts'}://)"
 
 
 def _refusal(broker: Broker, protocol: str, reason: str | None) -> InputError:
     if reason is None:
-        tls = broker.url.startswith("mqtts")
-        hint = "wants a client certificate (cert_file)" if tls else "wants TLS (mqtts://)"
+        hint = _missing(broker) + ("" if broker.is_websocket else " or WebSocket (ws://, wss://)")
         return _NotUnderstoodError(
             f"{broker.url}: no answer to MQTT {protocol}; check whether the broker {hint}"
         )
@@ -235,8 +294,7 @@ def _refusal(broker: Broker, protocol: str, reason: str | None) -> InputError:
 
 def readable(client: Client, seconds: float) -> bool:
     """Wait until there is something to read, or room for what waits to be written."""
-    stream: Any = client.socket()
-    if stream is None:
+    if (stream := tcp_socket(client)) is None:
         return False
     if isinstance(client, BulkClient) and client.unread:
         return True

@@ -9,6 +9,7 @@ import time
 from typing import Any, NamedTuple
 
 from paho.mqtt.client import Client, MQTTMessage, MQTTv5
+from paho.mqtt.enums import MQTTErrorCode
 
 _READ_AT_ONCE = 1 << 16
 _PUBLISH = 3
@@ -79,7 +80,21 @@ class BulkClient(Client):
         self.unread = bytearray()
         """Whole packets that paho has yet to take."""
         self._partial = bytearray()
+        self.pings = self.answered_pings = 0
         self.on_message = self._from_paho
+
+    def ping(self) -> int:
+        """Returns the count that `answered_pings` reaches with the answer to this one."""
+        self._send_pingreq()
+        return self.pings
+
+    def _send_pingreq(self) -> MQTTErrorCode:
+        self.pings += 1
+        return super()._send_pingreq()
+
+    def _handle_pingresp(self) -> MQTTErrorCode:
+        self.answered_pings += 1
+        return super()._handle_pingresp()
 
     def _from_paho(self, _: Client, __: object, message: MQTTMessage) -> None:
         packet = message.mid if message.qos == 1 else 0

@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +11,7 @@ from typing import Any, Self
 from paho.mqtt.client import Client, MQTTMessage
 
 from agent.mqtt.broker import Broker, BrokerRefusedError, BrokerUnreachableError, close, connect
+from agent.mqtt.throttle import Throttle
 from plant.errors import InputError
 
 Listener = Callable[[MQTTMessage], None]
@@ -32,7 +34,11 @@ class Link:
         self._waiting: deque[tuple[str, bytes | str, bool]] = deque()
         self._sent: dict[int, tuple[str, bytes | str, bool]] = {}
         self._subscribing: dict[int, str] = {}
+        self._throttle = Throttle(broker.publishes_per_second)
+        self.unheard: str | None = None
+        """The last topic of which an MQTT 5 broker said that nobody subscribes to it."""
         self._changed = threading.Condition()
+        self._answered_at = time.monotonic()
         self._closing = threading.Event()
         self._error: BaseException | None = None
         self._refusal: str | None = None
@@ -51,6 +57,10 @@ class Link:
             self._closing.set()
             self._connection.client.disconnect()
             self._thread.join()
+
+    @property
+    def protocol(self) -> str:
+        return self._connection.protocol
 
     def subscribe(self, topic_filter: str, listener: Listener) -> None:
         """Returns once the broker has confirmed the subscription."""
@@ -79,8 +89,9 @@ class Link:
             raise BrokerRefusedError(f"{refusal}; check the broker's ACL")
 
     def _wait(self, condition: Callable[[], bool]) -> None:
-        if not self._changed.wait_for(lambda: self._error is not None or condition(), _OUTAGE):
-            raise BrokerUnreachableError(f"{self._broker.url}: no answer for {_OUTAGE:.0f} s")
+        while not self._changed.wait_for(lambda: self._error is not None or condition(), _OUTAGE):
+            if time.monotonic() - self._answered_at >= _OUTAGE:  # a low rate is no outage
+                raise BrokerUnreachableError(f"{self._broker.url}: no answer for {_OUTAGE:.0f} s")
         self.check()
 
     def _connect(self) -> None:
@@ -120,11 +131,22 @@ class Link:
         with self._changed:
             while self._answers:
                 mid, reason = self._answers.popleft()
-                topic = self._subscribing.pop(mid, None) or self._sent.pop(mid)[0]
-                if reason.is_failure:
+                self._answered_at = time.monotonic()
+                message = self._sent.pop(mid, None)
+                topic = message[0] if message else self._subscribing.pop(mid)
+                if message and str(reason) == "Quota exceeded" and self._slowed_down():
+                    self._waiting.append(message)
+                elif reason.is_failure:
                     self._refusal = f"{self._broker.url}: refused {topic} ({reason})"
+                elif str(reason) == "No matching subscribers":
+                    self.unheard = topic
             self._send()
             self._changed.notify_all()
+
+    def _slowed_down(self) -> bool:
+        """False once going more slowly has been tried in vain."""
+        self._throttle.slow_down(time.monotonic())
+        return not self._throttle.exhausted
 
     def _subscribe(self, topic_filter: str) -> None:
         client, listener = self._connection.client, self._listeners[topic_filter]
@@ -134,5 +156,7 @@ class Link:
 
     def _send(self) -> None:
         while self._waiting and len(self._sent) < self._connection.window:
+            if not self._throttle.take(time.monotonic()):
+                break
             topic, payload, retain = message = self._waiting.popleft()
             self._sent[self._connection.client.publish(topic, payload, 1, retain).mid] = message

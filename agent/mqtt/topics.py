@@ -82,6 +82,19 @@ def without_overlap(apart: Iterable[str], more: Iterable[str]) -> list[str]:
     return kept
 
 
+def within_limit(filters: list[str], topics: Topics, most: int | None) -> list[str]:
+    """Where the broker allows too few filters, those of single machines give way to wildcards."""
+    if most is None or len(filters) <= most:
+        return filters
+    every = [topics.reading("+", "+"), topics.running("+"), topics.maintenance("+")]
+    if len(fewer := without_overlap(every, filters)) > most:
+        raise InputError(
+            f"broker.subscriptions: is {most}, but the agent needs {len(fewer)} topic filters; "
+            "let sources share a topic with wildcards, such as plant/{machine}/#"
+        )
+    return fewer
+
+
 def _worth_merging(first: str, second: str) -> bool:
     if not _overlap(first, second):
         return False

@@ -1,6 +1,7 @@
 """Messages on their way to the disk. A message is acknowledged only once it is committed."""
 
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future
 from queue import Queue
 
@@ -55,6 +56,13 @@ class Inbox:
                 message = message._replace(payload=message.payload[:KEPT_BYTES])
             self._parcels.append(Parcel(message, events, packet, redelivered))
             self._held += len(events)
+
+    def times(self) -> Iterator[int]:
+        """The times that the held readings and reports give for themselves."""
+        for parcel in self._parcels:
+            for event in parcel.events:
+                if not isinstance(event, SetAside) and event.time is not None:
+                    yield event.time
 
     def commit(self) -> bool:
         """Store what is held, then acknowledge it. False if messages were passed over."""

@@ -7,12 +7,14 @@ from functools import partial
 
 from agent.mqtt.topics import Topics
 from agent.runtime.health import Health
-from agent.runtime.session import Session
+from agent.runtime.session import Answer, Session
 from agent.storage import chain
 from agent.storage.database import Database
 
 _RETRY_DENIED = 30.0
 _SAVE_EVERY = 1.0
+_ATTEMPTS = 5
+"""A record that the broker drops so many times running is taken to be denied."""
 
 
 @dataclass
@@ -24,6 +26,8 @@ class _Lane:
     confirmed: int
     sent: int = 0
     in_flight: deque[int] = field(default_factory=deque)
+    dropped: tuple[int, int] = (0, 0)
+    """The record from which the lane was last sent again, and how many times it was."""
 
 
 class Outbox:
@@ -76,7 +80,7 @@ class Outbox:
                     self._publish(kind, machine, body, lane, seq)
                     lane.in_flight.append(seq)
                 lane.sent = rows[-1][0] if len(rows) == room else head
-            lane.confirmed = lane.in_flight[0] - 1 if lane.in_flight else lane.sent
+            lane.confirmed = min(min(lane.in_flight, default=head + 1) - 1, lane.sent)
         all_sent = all(lane.sent >= head for lane in self._lanes)
         if all_sent and (room := self._session.room) > 0 and self._owes_advice:
             self._resend(room)
@@ -135,11 +139,24 @@ class Outbox:
         topic = self._plan_topic if kind == chain.PLAN else self._topic_of[kind](machine)
         self._session.publish(topic, body, True, partial(self._answered, topic, lane, seq))
 
-    def _answered(self, topic: str, lane: _Lane | None, seq: int, accepted: bool) -> None:
+    def _answered(self, topic: str, lane: _Lane | None, seq: int, answer: Answer) -> None:
         if lane is not None:
             lane.in_flight.remove(seq)
+            if answer is Answer.DROPPED and self._goes_again(lane, seq):
+                return
+        accepted = answer is Answer.ACCEPTED
         if not accepted and self._resend_at is None:
             self._resend_at = time.monotonic() + _RETRY_DENIED
         if not accepted and "publish_denied" not in self._health.problems:
             detail = f"the broker denied publishing to {topic}; check its ACL and limits"
             self._health.report("publish_denied", detail)
+
+    @staticmethod
+    def _goes_again(lane: _Lane, seq: int) -> bool:
+        """All that followed a dropped record goes again too, so that the newest stays retained."""
+        if seq <= lane.sent:
+            attempts = 1 + lane.dropped[1] * (lane.dropped[0] == seq)
+            if attempts >= _ATTEMPTS:
+                return False
+            lane.sent, lane.dropped = seq - 1, (seq, attempts)
+        return True

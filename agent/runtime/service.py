@@ -13,7 +13,7 @@ from structlog.typing import FilteringBoundLogger
 
 from agent.config import Config
 from agent.core.decisions import Decision
-from agent.core.fleet import LONGEST_DEFAULT_GRACE, Fleet
+from agent.core.fleet import Fleet
 from agent.devices.decoder import Decoder
 from agent.ledger.books import Books
 from agent.ledger.closing import close_periods
@@ -21,6 +21,7 @@ from agent.ledger.corrections import correct
 from agent.ledger.enrolment import enrol
 from agent.ledger.intake import Intake
 from agent.mqtt.broker import Connection
+from agent.mqtt.topics import within_limit
 from agent.runtime.backlog import Backlog
 from agent.runtime.clock import Clock, ClockWatch
 from agent.runtime.health import Health
@@ -28,6 +29,7 @@ from agent.runtime.inbox import Inbox
 from agent.runtime.outbox import Outbox
 from agent.runtime.reload import PolicyFiles
 from agent.runtime.session import Session
+from agent.runtime.sources import SourceWatch
 from agent.runtime.status import Herald, last_will
 from agent.storage import chain
 from agent.storage.database import StorageError, explained, writing
@@ -85,7 +87,9 @@ class Agent:
         self.inbox = Inbox(self._decoder, Intake(books), session, health)
         self.herald = Herald(books, session, health)
         self._outbox = Outbox(database, session, config.topics, health, self.name)
-        self._backlog = Backlog(session, config.topics.marker(self.name), health.log)
+        grace = max(group.calendar.grace for group in books.fleet.groups) / SECOND
+        self._backlog = Backlog(session, config.topics.marker(self.name), health, grace)
+        self._sources = SourceWatch(books, health)
         self._watch = ClockWatch(clock, health)
         self._head = chain.head(database)
         self._changes = database.connection.total_changes
@@ -93,7 +97,8 @@ class Agent:
         self._closing: Iterator[list[Decision]] | None = close_periods(books)
         self._retry_storage_at = self._check_at = 0.0
         self._correcting = True
-        self._filters = [*self._decoder.filters(), self._backlog.topic]
+        filters = [*self._decoder.filters(), self._backlog.topic]
+        self._filters = within_limit(filters, config.topics, config.broker.subscriptions)
         # A durable session keeps the filters of earlier configs until it is told otherwise.
         earlier = json.loads(database.get("filters") or "[]")
         self._obsolete = sorted(set(earlier) - set(self._filters))
@@ -126,14 +131,26 @@ class Agent:
         self.inbox.reconnected()
         self.books.watches.listening_since(self.clock.now())
         self._outbox.reconnected(connection.resumed)
-        grace = max(group.calendar.grace for group in self.books.fleet.groups)
-        self._backlog.restart(min(grace, LONGEST_DEFAULT_GRACE) / SECOND)
+        self._backlog.reconnected(self._missed() if connection.resumed else range(0))
         session.subscribe(self._filters, self._obsolete)
         log.info("connected", broker=session.broker.url, mqtt=connection.protocol)
         if (seconds := connection.session_seconds) is not None:
             log.warning("the broker limits how long our session lasts", seconds=seconds)
+        if connection.largest_packet < self.books.fleet.config.largest_of_all:
+            log.warning(
+                "the broker refuses some messages that the agent would take",
+                largest_packet=connection.largest_packet,
+                largest_message=self.books.fleet.config.largest_of_all,
+            )
         if not connection.resumed and len(self.books.machines):
             log.warning("the broker had no session for us: what was sent meanwhile is lost")
+
+    def _open_from(self) -> int:
+        """Where the periods that have not closed begin."""
+        return min(group.calendar.open_at(self.books.horizon) for group in self.books.fleet.groups)
+
+    def _missed(self) -> range:
+        return range(self._open_from(), self.clock.now())
 
     def _now(self) -> tuple[int, bool]:
         return self._watch.read(self.books.horizon, len(self.books.machines) > 0)
@@ -150,7 +167,6 @@ class Agent:
         deliveries = self._session.exchange(seconds)
         if not deliveries:
             return
-        self._backlog.heard()
         now, trusted = self._now()
         for delivery in deliveries:
             if delivery.topic == self._backlog.topic:
@@ -158,6 +174,8 @@ class Agent:
                 self.inbox.pass_over(delivery)
             else:
                 self.inbox.add(delivery, now, trusted)
+        self._backlog.heard(self.inbox.times())
+        self._sources.heard(deliveries)
         for command in self._decoder.commands(now):
             self._session.command(*command)
 
@@ -176,7 +194,7 @@ class Agent:
         if "storage" in self.health.problems:
             with self.books.transaction():  # a write that proves it, if nothing else is held
                 self.books.database.put("recovered", self.clock.now())
-            self._backlog.restart(0.0)  # the quiet came from our own silence
+            self._backlog.restart(self._missed())  # the quiet came from our own silence
             self.books.watches.listening_since(self.clock.now())
         if self.inbox.commit():
             self._publish()  # an alert goes out before any period is decided
@@ -186,6 +204,7 @@ class Agent:
         self._files.reload(self.books, self.health, self.clock.now())
         self._publish()
         self._outbox.save()
+        self._sources.check(self.clock.elapsed(), self._session.listening)
         news, self.books.watches.news = self.books.watches.news, []
         for alert in news[:_NEWS_AT_ONCE]:
             fields = {key: alert[key] for key in ("machine", "kind", "reason")}
@@ -194,7 +213,7 @@ class Agent:
     def _decide(self) -> None:
         books, (now, trusted) = self.books, self._now()
         if self._closing is None and trusted:
-            horizon = self._backlog.complete_until(now, books.next_close())
+            horizon = self._backlog.complete_until(now, books.next_close(), self._open_from())
             if horizon is not None:
                 books.horizon, self._closing = horizon, close_periods(books)
         if trusted and self._session.connection and time.monotonic() >= self._check_at:

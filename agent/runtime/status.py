@@ -14,6 +14,9 @@ from plant.formats.times import format_time
 _HEARTBEAT = 30.0
 _SOONEST = 0.5
 _STALLED = 30.0
+_SHARE = {"machines", "partition", "include", "exclude"}
+_LARGEST_SHARE = 4096
+"""Bytes. Longer lists of machines would swell every status."""
 
 
 def last_will(name: str) -> bytes:
@@ -31,6 +34,10 @@ class Herald:
         self._said_at = 0.0
         self._head_said: tuple[int, Head] | None = None
         self._status: dict[str, Any] = {}
+        share = books.fleet.config.agent.model_dump(include=_SHARE, exclude_defaults=True)
+        if "partition" in share:
+            share["partition"] = "{}/{}".format(*share["partition"])
+        self._share = {"share": share} if 2 < len(orjson.dumps(share)) <= _LARGEST_SHARE else {}
 
     def current(self) -> dict[str, Any]:
         """The status, for another thread; it also notices if the agent's thread has hung."""
@@ -43,7 +50,7 @@ class Herald:
     def announce(self, now: int, head: Head, unpublished: int, stopping: bool = False) -> None:
         """Refresh the status twice a second; publish it on news, and as a heartbeat."""
         session, health, waited = self._session, self._health, time.monotonic() - self._said_at
-        news = (session.generation, health.problems, stopping)
+        news = ((session.generation, session.listening), health.problems, stopping)
         if news == self._said[:3] and waited < _SOONEST:
             return
         policies = sorted({group.policy.id for group in self._books.fleet.groups})
@@ -52,7 +59,7 @@ class Herald:
             "state": "stopped" if stopping else "degraded" if health.problems else "online",
             "time": format_time(now - now % 1000),
             "problems": health.problems,
-            "connected": session.connection is not None,
+            "connected": session.listening,
             "machines": len(self._books.machines),
             "policies": policies,
             "head": str(head),
@@ -60,8 +67,10 @@ class Herald:
             "unpublished": unpublished,
             "counts": dict(health.counts),
             "set_aside": dict(health.set_aside),
-        }
+        } | self._share
         self._said_at = time.monotonic()
+        if not (session.listening or stopping):
+            return  # whoever hears the status may rely on being heard
         topics, name = self._books.fleet.config.topics, session.client_id
         if (session.generation, head) != self._head_said:
             self._head_said = (session.generation, head)

@@ -160,7 +160,8 @@ def _decisions(records: list[chain.Record]) -> Iterator[Json]:
     seen = set()
     for record in records:
         if record.kind == chain.DECISION:
-            audit = {"record": record.seq, "hash": record.hash, "superseded": record.time in seen}
+            digest = record.hash or None
+            audit = {"record": record.seq, "hash": digest, "superseded": record.time in seen}
             yield orjson.loads(record.body) | audit
             seen.add(record.time)
 

@@ -1,5 +1,6 @@
 """`cbsm report`."""
 
+import shlex
 import uuid
 from typing import Annotated
 
@@ -9,7 +10,7 @@ import typer
 from agent.mqtt.topics import check_level
 from cbsm.console.connection import BrokerUrl, ConfigPath, load_config
 from cbsm.console.options import instant
-from cbsm.display.terminal import say
+from cbsm.display.terminal import remark, say
 from plant.errors import InputError
 from plant.formats.times import format_time, wall_clock
 
@@ -43,10 +44,10 @@ def command(
     ] = None,
     note: Annotated[str | None, typer.Option(metavar="TEXT", help="Kept in the audit log.")] = None,
 ) -> None:
-    """Tell the agent of maintenance that was done, or of a failure."""
+    """Tell the agent of maintenance or of a failure. Exits with 1 if no agent is listening."""
     from agent.devices.maintenance import LONGEST_NOTE
     from agent.mqtt.link import Link
-    from cbsm.features.report import check_against_advice
+    from cbsm.features.report import Audience
 
     settings = load_config(config, broker=broker)
     check_level(machine, "a machine's name")
@@ -58,8 +59,17 @@ def command(
         raise InputError(f"--note: is longer than {LONGEST_NOTE} characters")
     fields = {"action": action, "state": state, "time": format_time(when), "note": note}
     payload = {key: value for key, value in fields.items() if value is not None}
+    report_id = report_id or uuid.uuid4().hex
     with Link(settings.broker) as link:
-        check_against_advice(link, settings.topics, machine, action, state)
-        body = orjson.dumps(payload | {"id": report_id or uuid.uuid4().hex})
-        link.publish(settings.topics.maintenance(machine), body)
+        audience = Audience(link, settings, machine)
+        audience.check_spelling(action, state)
+        link.publish(
+            settings.topics.maintenance(machine), orjson.dumps(payload | {"id": report_id})
+        )
+        link.flush()
+        unheard = audience.why_unheard()
     say(f"The broker took the report: {action} of {machine} at {format_time(when - when % 1000)}.")
+    if unheard is not None:
+        remark(f"error: no agent has it: {unheard}.")
+        remark(f"If you send it again, add --id {shlex.quote(report_id)} so that it counts once.")
+        raise typer.Exit(1)

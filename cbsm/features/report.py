@@ -1,39 +1,107 @@
-"""Catching a misspelt report while the person who typed it is still there."""
+"""Catching a misspelt or unheard report while the person who typed it is still there."""
 
+import time
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 
 import orjson
 
+from agent.config import AgentSettings, Config
+from agent.core.fleet import Ownership
 from agent.mqtt.broker import BrokerRefusedError
 from agent.mqtt.link import Link
-from agent.mqtt.topics import Topics
-from cbsm.display.terminal import remark
-from plant.errors import index_of
+from cbsm.display.terminal import printable, remark
+from plant.errors import InputError, index_of
+from plant.formats.documents import validate
 from plant.model import FAILURE, NORMAL
 
-_PATIENCE = 0.1
-"""Seconds to wait for a retained message, which a broker sends straight after subscribing."""
+_FOR_STATUS, _FOR_ADVICE = 2.0, 0.1
+"""Seconds to wait for retained messages, which a broker sends straight after subscribing."""
+_LISTENING = ("online", "degraded")
 
 
-def check_against_advice(
-    link: Link, topics: Topics, machine: str, action: str, state: str | None
-) -> None:
-    """The machine's standing recommendation names its model's actions and states."""
-    heard: SimpleQueue[bytes] = SimpleQueue()
-    with suppress(BrokerRefusedError):  # a crew's login may be allowed to write only
-        link.subscribe(
-            topics.recommendation(machine), lambda message: heard.put(bytes(message.payload))
+class Audience:
+    """What the broker's retained messages say of a machine and of the agents that could own it."""
+
+    def __init__(self, link: Link, config: Config, machine: str) -> None:
+        self._link, self._config, self._machine = link, config, machine
+        self._owners: dict[str, str] = {}
+        """The state of each agent whose share includes the machine."""
+        self._others = False
+        advice = self._retained(config.topics.recommendation(machine))
+        statuses = self._retained(config.topics.status("+"))
+        if config.broker.client_id:  # RabbitMQ sends no retained message to a wildcard
+            self._retained(config.topics.status(config.broker.client_id), statuses)
+        deadline = time.monotonic() + _FOR_STATUS
+        with suppress(Empty):
+            while not self._is_heard() and (left := deadline - time.monotonic()) > 0:
+                self._take_status(statuses.get(timeout=left))
+        try:
+            body = orjson.loads(advice.get(timeout=_FOR_ADVICE))
+            self._names: tuple[list[str], list[str]] | None = (
+                [*body["values"], FAILURE, NORMAL],
+                [*body["belief"], *body["conditions"]],
+            )
+        except (Empty, ValueError, KeyError, TypeError):
+            self._names = None
+
+    def check_spelling(self, action: str, state: str | None) -> None:
+        """The machine's standing recommendation names its model's actions and states."""
+        if self._names is not None:
+            index_of(action, self._names[0], "action")
+            if state is not None:
+                index_of(state, self._names[1], "state")
+        elif self._is_heard():
+            remark(
+                f"note: no advice for {self._machine} was found; "
+                "if it is not known yet, this adds it"
+            )
+
+    def why_unheard(self) -> str | None:
+        """Once the broker has taken the report: None, or why no agent will have got it."""
+        topics, broker = self._config.topics, self._config.broker
+        topic = topics.maintenance(self._machine)
+        if self._link.unheard == topic:
+            return (
+                f"nobody subscribes to {topic}; check the broker and the prefix, or start an agent"
+            )
+        if self._is_heard():
+            return None
+        if self._owners:
+            agent, state = min(self._owners.items())
+            return (
+                f"the agent {agent} is {state}. It gets the report when it is back, "
+                "if the broker still keeps its session"
+            )
+        if self._others:
+            return f"no agent on this broker has {self._machine} among its machines"
+        # An ACL may hide the status from a login, and then weaker signs must do.
+        logs_in = broker.login()[0] is not None or broker.cert_file is not None
+        if self._names is not None or (logs_in and self._link.protocol == "5"):
+            remark(
+                "note: cannot tell whether an agent is listening; "
+                f"let this login read {topics.status('+')}"
+            )
+            return None
+        return (
+            f"no agent's status is on {topics.status('+')}; check the broker and the prefix, "
+            "and that this login may read that topic"
         )
-    try:
-        advice = orjson.loads(heard.get(timeout=_PATIENCE))
-        actions, states = (
-            [*advice["values"], FAILURE, NORMAL],
-            [*advice["belief"], *advice["conditions"]],
-        )
-    except (Empty, ValueError, KeyError, TypeError):
-        remark(f"note: no advice for {machine} was found; if it is not known yet, this adds it")
-        return
-    index_of(action, actions, "action")
-    if state is not None:
-        index_of(state, states, "state")
+
+    def _retained(self, topic: str, heard: SimpleQueue[bytes] | None = None) -> SimpleQueue[bytes]:
+        queue = heard or SimpleQueue()
+        with suppress(BrokerRefusedError):  # a crew's login may be allowed to write only
+            self._link.subscribe(topic, lambda message: queue.put(bytes(message.payload)))
+        return queue
+
+    def _take_status(self, payload: bytes) -> None:
+        with suppress(InputError, ValueError, KeyError, TypeError, AttributeError):
+            status = orjson.loads(payload)
+            share = validate(AgentSettings, status.get("share", {}), "the status")
+            if self._machine in Ownership(share):
+                self._owners[printable(str(status["agent"]))] = printable(str(status["state"]))
+            else:
+                self._others = True
+
+    def _is_heard(self) -> bool:
+        return any(state in _LISTENING for state in self._owners.values())

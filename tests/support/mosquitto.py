@@ -21,6 +21,8 @@ def free_port():
 class Mosquitto:
     """`settings` are further lines of mosquitto.conf. Sessions survive `stop` and `start`."""
 
+    marks_redeliveries = True
+
     def __init__(self, folder, settings="allow_anonymous true"):
         self.port = free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"

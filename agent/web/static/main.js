@@ -12,6 +12,7 @@ const HEADLINES = new Map([
   ["stalled", "The agent is not working. This advice may be out of date."],
   ["broker", "The broker is down. No readings come in, and this advice may be out of date."],
   ["storage", "The agent cannot write its log. This advice may be out of date."],
+  ["backlog", "Decisions wait for the broker's backlog. This advice may be out of date."],
   ["clock", "The agent's clock looks wrong. This advice may be out of date."],
 ]);
 let timer = null;
