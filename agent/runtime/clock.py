@@ -28,12 +28,20 @@ class ClockWatch:
     def __init__(self, clock: Clock, health: Health) -> None:
         self._clock = clock
         self._health = health
-        self._offset = self._trusted_offset = clock.now() - clock.elapsed()
+        now, elapsed = self._both()
+        self._offset = self._trusted_offset = now - elapsed
         self._doubted_until = 0
+
+    def _both(self) -> tuple[int, int]:
+        """The two clocks at one moment: a stall between reading them would look like a jump."""
+        while True:
+            before, now, after = self._clock.elapsed(), self._clock.now(), self._clock.elapsed()
+            if after - before < _JUMP // 4:
+                return now, after
 
     def read(self, horizon: int, has_machines: bool) -> tuple[int, bool]:
         """The time, and whether it is trusted. If not, it is the latest that has surely passed."""
-        now, elapsed = self._clock.now(), self._clock.elapsed()
+        now, elapsed = self._both()
         offset = now - elapsed
         if abs(offset - self._offset) > _JUMP:
             self._health.log.warning("the clock jumped", seconds=(offset - self._offset) // SECOND)

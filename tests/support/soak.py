@@ -8,6 +8,7 @@ period's messages. So the stream is the same for a seed, however fast the machin
 import json
 import multiprocessing
 import random
+import re
 import threading
 import time
 from collections import Counter
@@ -30,7 +31,7 @@ MACHINES = [f"m{index}" for index in range(5)]
 UNTIMED = "untimed"
 """The machine whose readings have no time. They are counted, but its beliefs depend on chance."""
 MESSAGES_A_PERIOD = 40
-OF_A_CORRECTION = ("id", "corrects", "flags", "since", "reason")
+OF_A_CORRECTION = ("id", "corrects", "since")
 
 
 class Account(NamedTuple):
@@ -187,7 +188,18 @@ def undisturbed(path, stream):
                 if "time" in payload:
                     desk.send(topic, payload)
             desk.close(period + 1)
-    return {(d["machine"], d["period_end"]): essence(d) for d in logged(path)}
+    return by_period(logged(path))
+
+
+def by_period(decisions):
+    """Each period's last decision, less its remarks on when messages arrived, which faults move."""
+
+    def steady(decision):
+        flags = (re.sub("^(repeating|late):", "silent:", flag) for flag in decision["flags"])
+        kept = {flag for flag in flags if not flag.startswith(("clock:", "correction"))}
+        return essence(decision) | {"flags": kept, "reason": None}
+
+    return {(each["machine"], each["period_end"]): steady(each) for each in decisions}
 
 
 def audit(database, sent, expected, audience):
@@ -209,7 +221,7 @@ def audit(database, sent, expected, audience):
         (d["machine"], d["period_end"]) for d in decisions if "correction" not in d["flags"]
     )
     corrected = {d["machine"] for d in decisions if "correction" in d["flags"]}
-    latest = {(d["machine"], d["period_end"]): essence(d) for d in decisions}
+    latest = by_period(decisions)
 
     def differs(key):
         skipped = OF_A_CORRECTION if key[0] in corrected else ()

@@ -1,98 +1,73 @@
-"""Kills and broker restarts in the middle of a stream."""
+"""Kills, broker restarts and long absences: on two real brokers, and with markers dropped."""
 
 import json
-import random
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import pytest
+
 from agent.mqtt.link import Link
-from plant.formats.times import SECOND, format_time, parse_time
-from tests.support.agents import AgentProcess, config_of, essence, logged, verdict
+from plant.formats.times import format_time
+from tests.support.aedes import Aedes
+from tests.support.agents import SetClock, agent_in_thread, config_of, day, logged
+from tests.support.bayes import posterior
 from tests.support.mosquitto import Mosquitto, Peer
 from tests.support.processes import wait_for
+from tests.support.relay import Relay, is_marker
+from tests.support.soak import soak
 
-MACHINES = [f"m{index}" for index in range(5)]
-LEAD = 8 * SECOND
-"""Messages are dated ahead, so that an outage of the broker cannot make the test's own late."""
-MOST_MESSAGES = 100_000
-
-
-def stream(links, sent, stop):
-    chance = random.Random(1)
-    while len(sent) < MOST_MESSAGES and not stop.wait(0.004):
-        machine, when = chance.choice(MACHINES), format_time(time.time_ns() // 1000 + LEAD)
-        if chance.random() < 0.01:
-            action = chance.choice(["regular", "overhaul", "replace"])
-            topic, payload = f"cbsm/{machine}/maintenance", {"action": action, "time": when}
-        else:
-            sensor, middle = chance.choice([("temperature", 70), ("vibration", 4.5)])
-            topic = f"cbsm/{machine}/readings/{sensor}"
-            payload = {"value": round(chance.uniform(0.5, 1.5) * middle, 3), "time": when}
-        sent.append((topic, *payload.values()))
-        for link in links:
-            link.publish(topic, json.dumps(payload))
+ADVICE = "cbsm/+/recommendation"
+MARKERS = pytest.mark.parametrize("drop_markers", [False, True], ids=["markers", "none"])
 
 
-def test_twenty_kills_and_five_broker_restarts_change_nothing(tmp_path, policy_file):
-    shaken, calm, sent, stop = tmp_path / "shaken.db", tmp_path / "calm.db", [], threading.Event()
-    chance = random.Random(2)
-    faults = ["kill"] * 20 + ["restart"] * 5
-    chance.shuffle(faults)
+@MARKERS
+@pytest.mark.parametrize("kind", [Mosquitto, Aedes])
+def test_twenty_kills_and_five_broker_restarts_change_nothing(
+    tmp_path, policy_file, kind, drop_markers
+):
+    with kind(tmp_path) as broker:
+        account = soak(tmp_path, policy_file, broker, 20, 5, drop_markers=drop_markers)
+    assert account.faults == {}
+    assert account.decisions > 100
+    if kind is Mosquitto and not drop_markers:
+        assert account.late == 0
+
+
+@MARKERS
+@pytest.mark.parametrize(
+    ("kind", "protocol"), [(Mosquitto, "3.1.1"), (Mosquitto, "5"), (Aedes, "auto")]
+)
+def test_after_a_week_away_the_backlog_is_in_before_the_missed_periods_close(
+    tmp_path, policy_file, db, kind, protocol, drop_markers, monkeypatch
+):
+    # Only aedes needs the pause, and there it must outlast a stall of the machine.
+    pause = "2s" if kind is Aedes else "0s"
+    if drop_markers:
+        monkeypatch.setattr("agent.runtime.backlog._ROUND", 0.02)
+        monkeypatch.setattr("agent.runtime.service._FAREWELL", 1.1)  # spent on the lost markers
+    clock = SetClock(day(0.9))
     with ExitStack() as stack:
-        broker, calm_broker = (stack.enter_context(Mosquitto(tmp_path)) for _ in range(2))
-
-        def launch(database, at, protocol):
-            config = tmp_path / f"{protocol}.toml"
-            config.write_text(f"broker.protocol = '{protocol}'")
-            flags = ["--broker", at.url, "--period", "400ms", "--grace", "20ms", "--config", config]
-            return stack.enter_context(AgentProcess(policy_file, database, *flags))
-
-        agent, _ = launch(shaken, broker, "5"), launch(calm, calm_broker, "5")
-        for at in (broker, calm_broker):
-            with Peer(at.port, "cbsm/_agents/status/+") as peer:
-                wait_for(lambda peer=peer: peer.heard, "the agent to subscribe")
-        audience = stack.enter_context(Peer(broker.port, "cbsm/+/recommendation", durable=True))
-        settings = [config_of(f"broker.url = '{at.url}'").broker for at in (broker, calm_broker)]
-        links = [stack.enter_context(Link(each)) for each in settings]
-        publishing = stack.enter_context(ThreadPoolExecutor(1)).submit(stream, links, sent, stop)
-        stack.callback(stop.set)
-
-        connections = 1
-        for fault in faults:
-            agent.says('"connected"', connections)
-            goal = len(sent) + chance.randrange(60)
-            wait_for(lambda goal=goal: len(sent) >= goal)
-            if fault == "kill":
-                agent.end(9)
-                agent, connections = launch(shaken, broker, chance.choice(["3.1.1", "5"])), 1
-            else:
-                broker.stop()
-                broker.start()
-                connections += 1
-        stop.set()
-        publishing.result()
-        for link in links:
-            link.flush()
-        end = parse_time(sent[-1][2]) + SECOND
-        for database in (shaken, calm):
-            wait_for(lambda d=database: logged(d, since=end, last=1), "the last period to close")
-        expected = {(d["machine"], d["period_end"]): essence(d) for d in logged(calm, until=end)}
-        ids = {decision["id"] for decision in expected.values()}
-        wait_for(lambda: ids <= {a["id"] for a in audience.json("#")}, "every decision to be heard")
-
-    readings = logged(shaken, "readings")
-    stored = [
-        (f"cbsm/{r['machine']}/readings/{r['sensor']}", r["value"], r["time"]) for r in readings
-    ]
-    stored += [
-        (f"cbsm/{r['machine']}/maintenance", r["action"], r["time"])
-        for r in logged(shaken, "reports")
-    ]
-    assert sorted(stored) == sorted(sent)
-    assert not any(reading["late"] for reading in readings)
-    decisions = logged(shaken, until=end)
-    assert len(decisions) == len(expected) > 100
-    assert {(d["machine"], d["period_end"]): essence(d) for d in decisions} == expected
-    assert verdict(shaken).ok
+        broker = stack.enter_context(kind(tmp_path))
+        url = stack.enter_context(Relay(broker, is_marker)).url if drop_markers else broker.url
+        config = config_of(
+            f"broker = {{url = '{url}', protocol = '{protocol}', backlog_pause = '{pause}'}}\n"
+            "agent.grace = '0s'"
+        )
+        with agent_in_thread(policy_file, db, config, clock):
+            pass
+        # The first day's readings stand last in the queue.
+        with Link(config_of(f"broker.url = '{broker.url}'").broker) as link:
+            for period in reversed(range(1, 8)):
+                for index in range(400):
+                    payload = {"value": 55 + 5 * period, "time": format_time(day(period) + index)}
+                    link.publish("cbsm/m/readings/temperature", json.dumps(payload))
+        clock.go_to(day(8))
+        peer = stack.enter_context(Peer(broker.port, ADVICE))
+        with agent_in_thread(policy_file, db, config, clock) as agent:
+            wait_for(lambda: len(peer.json(ADVICE)) >= 7)
+            assert ("marker" in agent.health.problems) == drop_markers
+    assert not any(reading["late"] for reading in logged(db, "readings"))
+    belief = [0.8, 0.15, 0.05]
+    for period, advice in enumerate(peer.json(ADVICE), 1):
+        belief = posterior(belief, readings={"temperature": 55 + 5 * period})
+        assert advice["readings"]["temperature"]["count"] == 400
+        assert list(advice["belief"].values()) == pytest.approx(belief)

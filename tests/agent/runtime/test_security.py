@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.agents import AgentProcess, logged
+from tests.support.agents import AgentProcess, agent_in_thread, config_of, logged
 from tests.support.mosquitto import Mosquitto, Peer
 from tests.support.needs import ROOT, program
 from tests.support.processes import cbsm, wait_for
@@ -168,3 +168,24 @@ def test_a_denied_publish_is_named_holds_up_no_other_and_is_made_good(tmp_path, 
             broker.start()
             agent.says('"problem": "publish_denied", "event": "recovered"')
             wait_for(lambda: peer.json("cbsm/a/recommendation"))
+
+
+def test_the_shipped_settings_keep_qos_0_readings_over_restarts_and_pass_the_largest_message(
+    tmp_path, policy_file, db
+):
+    acl = "user agent\ntopic readwrite #\nuser sensors\ntopic readwrite #\n"
+    (tmp_path / "secret").write_text(PASSWORD)
+    with guarded_broker(tmp_path, acl) as broker:
+        login_keys = "username = 'agent', password_file = 'secret'"
+        config = config_of(f"broker = {{url = '{broker.url}', {login_keys}}}", tmp_path)
+        with agent_in_thread(policy_file, db, config):
+            pass
+        with login(broker, "sensors") as device:
+            for value in range(20):
+                device.client.publish("cbsm/m/readings/temperature", str(value), qos=0)
+            device.publish("spBv1.0/g/NBIRTH/edge", bytes(config.limits.bulk_bytes))
+        broker.stop()
+        broker.start()
+        with agent_in_thread(policy_file, db, config) as agent:
+            wait_for(lambda: agent.health.counts["readings"] == 20)
+    assert [row["value"] for row in logged(db, "readings")] == list(range(20))

@@ -1,12 +1,10 @@
 """The agent in a thread, with a clock that the test moves, against a real Mosquitto."""
 
-import json
 import sqlite3
 from contextlib import ExitStack, closing
 
 import pytest
 
-from agent.mqtt.link import Link
 from cbsm.features.solve import solve
 from plant.formats.times import DAY, MINUTE, YEAR, format_time
 from plant.modelfile import parse_model
@@ -21,9 +19,8 @@ from tests.support.agents import (
     solved,
     verdict,
 )
-from tests.support.bayes import posterior
 from tests.support.cases import load_case
-from tests.support.mosquitto import Mosquitto, Peer
+from tests.support.mosquitto import Peer
 from tests.support.processes import wait_for
 
 ADVICE = "cbsm/+/recommendation"
@@ -36,10 +33,8 @@ def clock():
 
 @pytest.fixture
 def start(broker, policy_file, db, clock):
-    def start(text="", database=db, protocol="auto"):
-        settings = (
-            f"broker = {{url = '{broker.url}', protocol = '{protocol}'}}\nagent.grace = '0s'\n"
-        )
+    def start(text="", database=db):
+        settings = f"broker.url = '{broker.url}'\nagent.grace = '0s'\n"
         return agent_in_thread(policy_file, database, config_of(settings + text), clock)
 
     return start
@@ -62,28 +57,6 @@ def taken(agents):
 def read(peer, at, value=60, machine="m"):
     payload = {"value": value, "time": format_time(day(at))}
     peer.publish(f"cbsm/{machine}/readings/temperature", payload)
-
-
-@pytest.mark.parametrize("protocol", ["3.1.1", "5"])
-def test_after_a_week_away_the_backlog_is_in_before_the_missed_periods_close(
-    start, broker, peer, clock, db, protocol
-):
-    with start(protocol=protocol) as agent:
-        subscribed(peer, agent)
-    # The first day's readings stand last in the queue.
-    with Link(config_of(f"broker.url = '{broker.url}'").broker) as link:
-        for period in reversed(range(1, 8)):
-            for index in range(400):
-                payload = {"value": 55 + 5 * period, "time": format_time(day(period) + index)}
-                link.publish("cbsm/m/readings/temperature", json.dumps(payload))
-    clock.go_to(day(8))
-    with start(protocol=protocol):
-        wait_for(lambda: len(peer.json(ADVICE)) == 7)
-    belief = [0.8, 0.15, 0.05]
-    for period, advice in enumerate(peer.json(ADVICE), 1):
-        belief = posterior(belief, readings={"temperature": 55 + 5 * period})
-        assert advice["readings"]["temperature"]["count"] == 400
-        assert list(advice["belief"].values()) == pytest.approx(belief)
 
 
 @pytest.mark.parametrize("jump", [30 * DAY, 20 * YEAR, -30 * DAY, -56 * YEAR])
@@ -140,6 +113,7 @@ def test_a_new_policy_is_taken_up_and_a_bad_one_refused(start, peer, clock, poli
     with start() as agent:
         subscribed(peer, agent)
         read(peer, 0.1)
+        wait_for(lambda: taken([agent]))
 
         def policy_after(period, problem):
             wait_for(
@@ -189,6 +163,7 @@ def test_a_broker_that_lost_its_store_gets_the_standing_advice_again(
     with start() as agent:
         subscribed(peer, agent)
         read(peer, 0.1)
+        wait_for(lambda: taken([agent]))
         clock.go_to(day(1))
         [advice] = wait_for(lambda: peer.json(ADVICE))
         wait_for(
@@ -223,20 +198,3 @@ def test_a_sparkplug_node_is_asked_for_its_birth(start, peer):
         peer.publish("spBv1.0/g/DDATA/edge/pump", bytes.fromhex("1204100b5001"))
         wait_for(lambda: any(b"Node Control/Rebirth" in payload for _, payload in peer.heard))
     assert "spBv1.0/g/NCMD/edge" in dict(peer.heard)
-
-
-def test_periods_still_close_where_an_acl_swallows_the_marker(tmp_path, policy_file, db, clock):
-    (acl := tmp_path / "acl").write_text(
-        "topic readwrite cbsm/m/#\ntopic readwrite cbsm/_agents/status/+"
-    )
-    with Mosquitto(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker:
-        config = config_of(f"broker.url = '{broker.url}'\nagent.grace = '0s'")
-        with (
-            Peer(broker.port, ADVICE, "cbsm/_agents/status/+") as peer,
-            agent_in_thread(policy_file, db, config, clock) as agent,
-        ):
-            subscribed(peer, agent)
-            read(peer, 0.1)
-            clock.go_to(day(1))
-            assert wait_for(lambda: peer.json(ADVICE))[0]["readings"]["temperature"]["count"] == 1
-    assert "markers do not come back" in agent.log.getvalue()

@@ -12,28 +12,12 @@ from plant.formats.times import format_time
 from tests.support.agents import START, SetClock, agent_in_thread, config_of
 from tests.support.mosquitto import Peer
 from tests.support.processes import wait_for
+from tests.support.relay import PUBACK, PUBLISH, take_packets
 
 WINDOW, MESSAGES = 20, 3000
-PUBLISH, PUBACK = 3, 4
 
 
-def take_packets(buffer):
-    """Remove the whole MQTT packets from the front of a buffer."""
-    while True:
-        size = 0
-        for place, byte in enumerate(buffer[1:5]):
-            size |= (byte & 127) << 7 * place
-            if byte < 128:
-                break
-        else:
-            return
-        if len(buffer) < (size := size + place + 2):
-            return
-        yield bytes(buffer[:size])
-        del buffer[:size]
-
-
-class Relay(threading.Thread):
+class Window(threading.Thread):
     """Passes on at most WINDOW unacknowledged messages, and checks each ack against the disk."""
 
     def __init__(self, broker_port, database):
@@ -82,7 +66,7 @@ def test_acknowledgements_follow_the_commit_and_wait_on_no_timer(
     monkeypatch.setattr("agent.runtime.service._IDLE", 3600)
     for module in ("service", "session", "inbox", "outbox", "backlog", "status", "reload"):
         monkeypatch.setattr(f"agent.runtime.{module}.time", StoppedTime)
-    relay = Relay(broker.port, db)
+    relay = Window(broker.port, db)
     relay.start()
     address = f"mqtt://127.0.0.1:{relay.listener.getsockname()[1]}"
     config = config_of(f"broker = {{url = '{address}', protocol = '3.1.1'}}\nagent.period = '1y'")
