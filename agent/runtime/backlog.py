@@ -48,6 +48,7 @@ class Backlog:
         self._grace = grace
         self._pause = session.broker.backlog_pause / SECOND
         self._settled_at = self._excused_until = self._marker_at = 0.0
+        self._rounds = self._silent_rounds = 0
         self._waiting_since: float | None = None
         self.restart(range(0))
 

@@ -1,7 +1,7 @@
 """Publishing records from the audit log, in order, until the broker has confirmed each."""
 
 import time
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -14,7 +14,7 @@ from agent.storage.database import Database
 _RETRY_DENIED = 30.0
 _SAVE_EVERY = 1.0
 _ATTEMPTS = 5
-"""A record that the broker drops so many times running is taken to be denied."""
+"""A record that the broker drops so many times is taken to be denied."""
 
 
 @dataclass
@@ -26,8 +26,8 @@ class _Lane:
     confirmed: int
     sent: int = 0
     in_flight: deque[int] = field(default_factory=deque)
-    dropped: tuple[int, int] = (0, 0)
-    """The record from which the lane was last sent again, and how many times it was."""
+    drops: Counter[int] = field(default_factory=Counter)
+    """How often the broker has dropped each record, until all that was sent is answered."""
 
 
 class Outbox:
@@ -81,6 +81,8 @@ class Outbox:
                     lane.in_flight.append(seq)
                 lane.sent = rows[-1][0] if len(rows) == room else head
             lane.confirmed = min(min(lane.in_flight, default=head + 1) - 1, lane.sent)
+            if lane.confirmed >= head:
+                lane.drops.clear()
         all_sent = all(lane.sent >= head for lane in self._lanes)
         if all_sent and (room := self._session.room) > 0 and self._owes_advice:
             self._resend(room)
@@ -154,9 +156,8 @@ class Outbox:
     @staticmethod
     def _goes_again(lane: _Lane, seq: int) -> bool:
         """All that followed a dropped record goes again too, so that the newest stays retained."""
-        if seq <= lane.sent:
-            attempts = 1 + lane.dropped[1] * (lane.dropped[0] == seq)
-            if attempts >= _ATTEMPTS:
-                return False
-            lane.sent, lane.dropped = seq - 1, (seq, attempts)
+        lane.drops[seq] += 1
+        if lane.drops[seq] >= _ATTEMPTS:
+            return False
+        lane.sent = min(lane.sent, seq - 1)
         return True

@@ -112,8 +112,10 @@ def test_advice_that_the_broker_drops_is_sent_again_and_the_newest_stays_retaine
 def test_advice_that_is_always_dropped_is_named_and_holds_up_no_other(site):
     with site(drop=lambda packet: topic_of(packet) == "cbsm/a/recommendation") as plant:
         plant.read("a", "b")
-        plant.close(1)
-        wait_for(lambda: "cbsm/a/" in plant.agent.health.problems.get("publish_denied", ""))
+        for period in (1, 2, 3):
+            plant.close(period)
+        wait_for(lambda: plant.agent._outbox.confirmed == plant.agent._head.seq)
+        assert "cbsm/a/" in plant.agent.health.problems["publish_denied"]
 
 
 def test_a_broker_that_hangs_up_for_speed_gets_the_rest_more_slowly(site):
