@@ -31,6 +31,7 @@ MACHINES = [f"m{index}" for index in range(5)]
 UNTIMED = "untimed"
 """The machine whose readings have no time. They are counted, but its beliefs depend on chance."""
 MESSAGES_A_PERIOD = 40
+SETTINGS = "agent = {grace = '0s', keep_readings = 'forever'}"
 OF_A_CORRECTION = ("id", "corrects", "since")
 
 
@@ -121,7 +122,7 @@ def soak(folder, policy, broker, kills, restarts, *, seed=1, drop_markers=False)
             settings = (
                 f"broker = {{url = '{url}', protocol = '{protocol}', backlog_pause = '20ms'}}"
             )
-            arguments = (policy, database, f"{settings}\nagent.grace = '0s'", clock, listening)
+            arguments = (policy, database, f"{settings}\n{SETTINGS}", clock, listening)
             listening.value = 0
             lives.append(context.Process(target=live, args=arguments))
             lives[-1].start()
@@ -180,7 +181,7 @@ def soak(folder, policy, broker, kills, restarts, *, seed=1, drop_markers=False)
 
 def undisturbed(path, stream):
     """The decisions of a ledger that is handed each message once, with no broker and no fault."""
-    with Desk(path, "agent.grace = '0s'", {None: solved()}) as desk:
+    with Desk(path, SETTINGS, {None: solved()}) as desk:
         desk.books.database.execute("PRAGMA synchronous = OFF")
         for period in range(stream.period):
             first = period * MESSAGES_A_PERIOD
