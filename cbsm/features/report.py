@@ -29,7 +29,7 @@ class Audience:
         """The state of each agent whose share includes the machine."""
         self._others = False
         advice = self._retained(config.topics.recommendation(machine))
-        statuses = self._retained(config.topics.status("+"))
+        self._statuses = statuses = self._retained(config.topics.status("+"))
         if config.broker.client_id:  # RabbitMQ sends no retained message to a wildcard
             self._retained(config.topics.status(config.broker.client_id), statuses)
         deadline = time.monotonic() + _FOR_STATUS
@@ -59,6 +59,8 @@ class Audience:
 
     def why_unheard(self) -> str | None:
         """Once the broker has taken the report: None, or why no agent will have got it."""
+        while not self._statuses.empty():  # a slow line may have brought one only by now
+            self._take_status(self._statuses.get())
         topics, broker = self._config.topics, self._config.broker
         topic = topics.maintenance(self._machine)
         if self._link.unheard == topic:

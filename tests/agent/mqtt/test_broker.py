@@ -129,8 +129,7 @@ def test_a_proxys_ping_is_answered_as_the_standard_asks():
     assert paths == ["/plant/ws"]
 
 
-def test_the_wrong_kind_of_port_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr("agent.mqtt.broker.PATIENCE", 0.5)
+def test_the_wrong_kind_of_port_is_named(tmp_path):
     with with_websockets(tmp_path) as (broker, port):
         for url, cause in {
             f"ws://127.0.0.1:{broker.port}": "no WebSocket was opened",
