@@ -137,13 +137,18 @@ def soak(folder, policy, broker, kills, restarts, *, seed=1, drop_markers=False)
         def until(condition, what):
             wait_for(lambda: condition() or not lives[-1].is_alive(), what)
 
+        def has_closed():
+            return not stream.period or logged(database, since=day(stream.period), last=1)
+
         launch()
         stack.callback(lambda: lives and kill())
         until(lambda: listening.value, "the first subscription")
         audience = stack.enter_context(Peer(broker.port, "cbsm/+/recommendation", durable=True))
         link = stack.enter_context(Link(config_of(f"broker.url = '{broker.url}'").broker))
         stream = Stream(link, clock, seed, broker.marks_redeliveries)
-        for fault in faults:
+        for number, fault in enumerate(faults, 1):
+            if drop_markers and number % 5 == 0:  # few live long enough to give up on markers
+                until(has_closed, "a close without markers")
             if chance.random() < 0.8:  # the others strike while the agent starts
                 until(lambda: listening.value, "a subscription")
             for _ in range(chance.randrange(100)):
@@ -166,8 +171,7 @@ def soak(folder, policy, broker, kills, restarts, *, seed=1, drop_markers=False)
             return audit(database, stream.sent, expected, audience)
 
         try:
-            end = day(stream.period)
-            until(lambda: logged(database, since=end, last=1), "the last period to close")
+            until(has_closed, "the last period to close")
             until(lambda: not faults_now(), "every decision to be made and heard")
         except AssertionError:
             if not faults_now():
