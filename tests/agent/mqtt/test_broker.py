@@ -95,8 +95,9 @@ def test_a_backlog_and_advice_travel_over_websocket(
         with agent_in_thread(policy_file, db, config, clock):
             pass
         with Link(config.broker) as link:
-            for value in range(300):  # one is longer than a read from the socket
-                padding = " " * 200_000 * (value == 150)
+            for value in range(300):
+                # One is longer than a read from the socket. Without TLS, Mosquitto trickles it.
+                padding = " " * 200_000 * (secure and value == 150)
                 link.publish("cbsm/m/readings/temperature", f"{padding}{value / 10}")
         with (
             Peer(broker.port, ADVICE) as peer,
