@@ -18,6 +18,7 @@ from pydantic import (
 from agent.devices.schema import Source, ValidValues
 from agent.mqtt.broker import Broker
 from agent.mqtt.topics import Topics, check_level
+from agent.retention import AuditSettings
 from agent.settings import Count, Duration, FilePath, Instant, Patterns, PeriodLength, Zone
 from plant.errors import InputError
 from plant.formats.documents import Number, Section, format_up_to, read_toml, validate
@@ -119,6 +120,7 @@ class Config(Section):
     format: Annotated[int, format_up_to(FORMAT)] = 1
     broker: Broker = Field(default_factory=Broker)
     agent: AgentSettings = Field(default_factory=AgentSettings)
+    audit: AuditSettings = Field(default_factory=AuditSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
     limits: Limits = Field(default_factory=Limits)
     planning: PlanningSettings | None = None

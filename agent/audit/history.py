@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from agent.audit.queries import Selection, records
 from agent.core.decisions import period_of, stored_evidence, stored_work
-from agent.storage.chain import DECISION
+from agent.storage.chain import DECISION, RELEASE
 from agent.storage.database import Database
 from plant.belief import Period
 from plant.formats.times import parse_time
@@ -22,10 +22,19 @@ class LoggedPeriod:
 
 
 def logged_periods(database: Database) -> dict[str, list[LoggedPeriod]]:
-    """By machine and in time order, with corrections in place of what they corrected."""
+    """By machine and in time order, with corrections in place of what they corrected.
+
+    A renamed machine's periods all stand under its last name.
+    """
     machines: dict[str, dict[int, LoggedPeriod]] = {}
-    for record in records(database, DECISION, Selection()):
+    for record in records(database, [DECISION, RELEASE], Selection()):
         body, inputs = record.parsed()
+        if record.kind == RELEASE:
+            if "to" in body and body["machine"] in machines:
+                if body["to"] in machines:  # a retired machine had that name
+                    machines[f"{body['to']} (before record {record.seq})"] = machines[body["to"]]
+                machines[body["to"]] = machines.pop(body["machine"])
+            continue
         period = period_of(stored_evidence(inputs), stored_work(body, inputs))
         machines.setdefault(body["machine"], {})[record.time] = LoggedPeriod(
             parse_time(body["period_start"]), record.time, period

@@ -28,8 +28,8 @@ def check_plan(
     latest: Mapping[str | None, int],
     orders: Mapping[str | None, str],
     policy_of: Callable[[str], Policy],
-) -> list[Any]:
-    """Returns the orders that it changed. `latest` has each machine's last record before it.
+) -> None:
+    """`latest` has each machine's last record before it.
 
     Another solver may break a tie otherwise, so the stored choices must fit, give the stored plan,
     and be as good as a fresh search can prove.
@@ -62,8 +62,6 @@ def check_plan(
     allowed = 2 * fresh["loss"] - fresh["least_loss"]
     if again.inputs["loss"] > allowed + 100 * _TOLERANCE * max(allowed, 1):
         raise MismatchError(record.seq, "another plan would clearly have lost less")
-    changed: list[Any] = inputs["orders"]
-    return changed
 
 
 def _agree(stored: Any, found: Any) -> bool:

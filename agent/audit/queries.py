@@ -1,13 +1,20 @@
-"""Selecting from the audit log by machine and time."""
+"""Selecting from the audit log by machine and time.
+
+Rows are fetched a piece at a time, and none is given out while a query is open. So however slowly
+they are taken, a database that is read `at_length` holds no snapshot meanwhile.
+"""
 
 import heapq
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 from agent.core.raw import BLOCK
-from agent.storage import blocks
+from agent.storage import blocks, chain
+from agent.storage.archive import files
+from agent.storage.archive.files import Seal
 from agent.storage.chain import ALERT, DECISION, ORDER, PLAN, REPORT, Record
 from agent.storage.database import Database
 from plant.formats.times import format_time
@@ -22,6 +29,8 @@ _NAMED = (
 )
 _SPARE_BLOCKS = 50
 """The bounds of a selection may cut one block of each sensor short."""
+_ROWS_AT_ONCE = 2000
+_NEVER = 1 << 62
 
 
 @dataclass(frozen=True)
@@ -29,77 +38,180 @@ class Selection:
     """A decision's time is its period's end. Both bounds are microseconds, and both count.
 
     With `last`, only so many of the newest are taken. Results are in the order they were stored.
+    With `head`, records after that number are left out.
     """
 
     machines: tuple[str, ...] = ()
     since: int | None = None
     until: int | None = None
     last: int | None = None
+    head: int | None = None
 
-    def rows(
-        self, database: Database, source: str, machine: str, time: str, order: str
-    ) -> Iterator[Any]:
-        """`source` is a query that ends in a WHERE clause; the others name its columns."""
-        parameters: list[object] = list(self.machines)
+    def condition(self, machine: str, time: str) -> tuple[str, list[object]]:
+        """What to add to a WHERE clause with these columns, and its parameters."""
+        text, parameters = "", list[object](self.machines)
         if self.machines:
-            source += f" AND {machine} IN ({', '.join('?' * len(self.machines))})"
+            text += f" AND {machine} IN ({', '.join('?' * len(self.machines))})"
         for bound, operator in ((self.since, ">="), (self.until, "<=")):
             if bound is not None:
-                source += f" AND {time} {operator} ?"
+                text += f" AND {time} {operator} ?"
                 parameters.append(bound)
-        if self.last is None:
-            # Not `yield from` the cursor, which would close it after the database has gone.
-            cursor = database.execute(f"{source} ORDER BY {order}", parameters)
-            yield from iter(cursor.fetchone, None)
+        return text, parameters
+
+    def meets(self, first: int, last: int) -> bool:
+        """Whether any time between these is selected."""
+        since, until = self.since, self.until
+        return (since is None or last >= since) and (until is None or first <= until)
+
+    def rows(
+        self, database: Database, source: str, columns: tuple[str, str], key: str
+    ) -> Iterator[Any]:
+        """`source` is a query that ends in a WHERE clause, with `columns` for machine and time.
+
+        It begins with the columns of `key`, which order its rows and tell them apart.
+        """
+        condition, parameters = self.condition(*columns)
+        source, names = source + condition, key.split(", ")
+        if self.last is not None:
+            query = f"{source} ORDER BY {' DESC, '.join(names)} DESC LIMIT ?"
+            yield from reversed(database.execute(query, [*parameters, self.last]).fetchall())
             return
-        backwards = ", ".join(f"{column} DESC" for column in order.split(", "))
-        query = f"{source} ORDER BY {backwards} LIMIT ?"
-        yield from reversed(database.execute(query, [*parameters, self.last]).fetchall())
+        onward, after = "", ()
+        while rows := database.execute(
+            f"{source}{onward} ORDER BY {key} LIMIT {_ROWS_AT_ONCE}", [*parameters, *after]
+        ).fetchall():
+            yield from rows
+            onward = f" AND ({key}) > ({', '.join('?' * len(names))})"
+            after = rows[-1][: len(names)]
 
 
-def records(database: Database, kind: str, selection: Selection) -> Iterator[Record]:
-    assert kind in (ALERT, DECISION, ORDER, PLAN, REPORT)
-    source = f"SELECT * FROM records WHERE kind = '{kind}'"
-    return map(Record._make, selection.rows(database, source, "machine", "time", "seq"))
+def records(
+    database: Database, kinds: Sequence[str], selection: Selection, hashed: bool = False
+) -> Iterator[Record]:
+    """Sealed records have their hashes only if `hashed`, which unpacks all of their archive."""
+    assert {*kinds} <= {*chain.KINDS}
+    if selection.last is None:
+        return _records(database, kinds, selection, hashed, 1)
+    return reversed([*islice(_records(database, kinds, selection, hashed, -1), selection.last)])
+
+
+def newest_record(database: Database) -> int:
+    with database.snapshot():
+        return max(database.value("SELECT max(seq) FROM records") or 0, files.sealed_to(database))
+
+
+def _records(
+    database: Database, kinds: Sequence[str], selection: Selection, hashed: bool, step: int
+) -> Iterator[Record]:
+    """Forwards with a `step` of 1, and backwards with -1. The agent may seal meanwhile."""
+    head = newest_record(database) if selection.head is None else selection.head
+    condition, parameters = selection.condition("machine", "time")
+    among = " OR ".join(f"kind = '{kind}'" for kind in kinds)
+    query = f"SELECT * FROM records WHERE seq BETWEEN ? AND ? AND ({among}){condition} ORDER BY seq"
+    needs_archives, at = any(kind in chain.SUPERSEDED for kind in kinds), 1 if step > 0 else head
+    while 1 <= at <= head:
+        with database.snapshot():
+            sealed = files.sealed_to(database) if needs_archives else 0
+            if (seal := files.seal_of(database, at) if at <= sealed else None) is None:
+                end = min(max(at + step * _ROWS_AT_ONCE, sealed + 1 if at > sealed else 1), head)
+                rows = database.execute(query, [*sorted((at, end)), *parameters]).fetchall()
+        if seal is None:
+            yield from map(Record._make, rows[::step])
+        else:
+            end = min(seal.last, head) if step > 0 else seal.first
+            numbers = range(at, end + step, step)
+            yield from _sealed(database, seal, numbers, kinds, selection, hashed)
+        at = end + step
+
+
+def _sealed(
+    database: Database,
+    seal: Seal,
+    numbers: range,
+    kinds: Sequence[str],
+    selection: Selection,
+    hashed: bool,
+) -> Iterable[Record]:
+    if not selection.meets(seal.since, seal.until):
+        return ()
+    archive, machines = files.opened(database, seal), {*selection.machines}
+    chosen = [
+        seq
+        for seq, _, machine, time in archive.outline(kinds)[:: numbers.step]
+        if seq in numbers and (not machines or machine in machines) and selection.meets(time, time)
+    ]
+    hashes = [each.hash for each in chain.sealed(database, seal)] if hashed and chosen else []
+    return (Record(*archive.row(seq), hashes[seq - seal.first] if hashes else "") for seq in chosen)
 
 
 def decisions(database: Database, selection: Selection, full: bool = False) -> Iterator[Json]:
     """Each as it was published; `full` adds its record's number, hash and inputs."""
-    for record in records(database, DECISION, selection):
+    for record in records(database, [DECISION], selection, full):
         body, inputs = record.parsed()
         yield body | {"record": record.seq, "hash": record.hash, "inputs": inputs} if full else body
 
 
 def reports(database: Database, selection: Selection) -> Iterator[Json]:
-    for record in records(database, REPORT, selection):
+    for record in records(database, [REPORT], selection):
         yield {"record": record.seq} | record.parsed()[0]
 
 
 def orders(database: Database, selection: Selection) -> Iterator[Json]:
     """Each work order, every time that it changed."""
-    for record in records(database, ORDER, selection):
+    for record in records(database, [ORDER], selection):
         if record.publish:
             yield {"record": record.seq, "changed": format_time(record.time)} | record.parsed()[0]
 
 
 def plans(database: Database, selection: Selection) -> Iterator[Json]:
-    for record in records(database, PLAN, replace(selection, machines=())):
+    for record in records(database, [PLAN], replace(selection, machines=())):
         yield {"record": record.seq} | record.parsed()[0]
 
 
 def alerts(database: Database, selection: Selection) -> Iterator[Json]:
     """Each alert when it was raised, and again when it was cleared."""
-    for record in records(database, ALERT, selection):
+    for record in records(database, [ALERT], selection):
         yield {"record": record.seq} | record.parsed()[1]
+
+
+def notes(kind: str, database: Database, selection: Selection) -> Iterator[Json]:
+    """The records of a kind that has nothing to show but its time and its body."""
+    if kind not in (chain.START, chain.RELEASE):
+        selection = replace(selection, machines=())
+    for record in records(database, [kind], selection):
+        usual = {"cause": "released"} if kind == chain.RELEASE else {}
+        yield {"record": record.seq, "time": format_time(record.time)} | usual | record.parsed()[0]
+
+
+def everything(database: Database, selection: Selection) -> Iterator[Json]:
+    """Records of every kind, with their columns exactly as they are hashed."""
+    return (record._asdict() for record in records(database, chain.KINDS, selection, hashed=True))
+
+
+def archives(database: Database, selection: Selection) -> Iterator[Json]:
+    seals = [seal for seal in files.seals(database) if selection.meets(seal.since, seal.until)]
+    for seal in seals[-(selection.last or len(seals)) :]:
+        path = database.archive / seal.name
+        yield {
+            "file": seal.name,
+            "first": seal.first,
+            "last": seal.last,
+            "since": format_time(seal.since),
+            "until": format_time(seal.until),
+            "bytes": path.stat().st_size if path.is_file() else None,
+            "head": str(chain.Head(seal.last, seal.hash)),
+            "sha256": seal.sha256,
+        }
 
 
 def readings(database: Database, selection: Selection) -> Iterator[Json]:
     """Single readings, with those of blocks that have not been thinned."""
-    source = (
-        f"SELECT period_end, machine, sensor, time, value, late, {_CALLED} FROM readings {_NAMED}"
-    )
-    singles = selection.rows(database, source, "called", "time", f"{_PLACE}, time")
-    rows: Iterable[Any] = heapq.merge(singles, _packed(database, selection))
+    query = "SELECT coalesce(max(period_end), 0) FROM {}"
+    newest = max(database.value(query.format(table)) for table in ("readings", "blocks"))
+    key, among = f"{_PLACE}, time, value", f"{_NAMED} AND period_end <= {newest:d}"
+    source = f"SELECT {key}, late, {_CALLED} FROM readings {among}"
+    singles = selection.rows(database, source, ("called", "time"), key)
+    rows: Iterable[Any] = heapq.merge(singles, _packed(database, selection, among))
     if selection.last is not None:
         rows = deque(rows, selection.last)
     for _, _, sensor, time, value, late, name in rows:
@@ -107,25 +219,32 @@ def readings(database: Database, selection: Selection) -> Iterator[Json]:
         yield {"machine": name, "sensor": sensor, "time": when, "value": value, "late": bool(late)}
 
 
-def _packed(database: Database, selection: Selection) -> Iterator[tuple[Any, ...]]:
-    since, until = selection.since or 0, 1 << 62 if selection.until is None else selection.until
+def _packed(database: Database, selection: Selection, among: str) -> Iterator[tuple[Any, ...]]:
+    since, until = selection.since or 0, _NEVER if selection.until is None else selection.until
+    key = f"{_PLACE}, first, blocks.id"
     source = (
-        f"SELECT {_PLACE}, blocks.id, late, {_CALLED} FROM blocks {_NAMED} "
+        f"SELECT {key}, late, {_CALLED} FROM blocks {among} "
         f"AND packed_values IS NOT NULL AND blocks.last >= {since:d} AND first <= {until:d}"
     )
     some = None if selection.last is None else selection.last // BLOCK + _SPARE_BLOCKS
     chosen = Selection(selection.machines, last=some)
-    for *place, key, late, name in chosen.rows(database, source, "called", "", f"{_PLACE}, first"):
-        times, values = blocks.unpack(database, key)
-        assert values is not None
-        for time, value in zip(times.tolist(), values.tolist(), strict=True):
+    query = "SELECT 1 FROM blocks WHERE (period_end, machine, sensor, first, id) = (?, ?, ?, ?, ?)"
+    for *place, first, block, late, name in chosen.rows(database, source, ("called", ""), key):
+        with database.snapshot():  # it may have been let go or thinned since it was listed
+            if not database.value(query, *place, first, block):
+                continue
+            times, values = blocks.unpack(database, block)
+        pairs = () if values is None else zip(times.tolist(), values.tolist(), strict=True)
+        for time, value in pairs:
             if since <= time <= until:
                 yield (*place, time, value, late, name)
 
 
 def set_aside(database: Database, selection: Selection) -> Iterator[Json]:
     keys = ("received", "machine", "reason", "detail", "topic", "payload")
-    source = f"SELECT {', '.join(keys)} FROM set_aside WHERE 1"
-    for received, *texts, payload in selection.rows(database, source, "machine", "received", "seq"):
+    newest = database.value("SELECT max(seq) FROM set_aside") or 0
+    source = f"SELECT seq, {', '.join(keys)} FROM set_aside WHERE seq <= {newest:d}"
+    rows = selection.rows(database, source, ("machine", "received"), "seq")
+    for _, received, *texts, payload in rows:
         row = (format_time(received), *texts, payload.decode(errors="backslashreplace"))
         yield dict(zip(keys, row, strict=True))

@@ -1,14 +1,10 @@
 """Deciding stored decisions again from their inputs, and saying where they differ."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-import orjson
-
-from agent.audit import first_rules
 from agent.core import orders
-from agent.core.aggregates import Span
 from agent.core.cases import Case, Standing
 from agent.core.decisions import (
     Decision,
@@ -20,11 +16,10 @@ from agent.core.decisions import (
     stored_work,
     tripped_in,
 )
-from agent.core.evidence import Evidence, summarise
-from agent.core.raw import Raw, block_digest, fingerprint, tally_of
 from agent.core.work import work_of
-from agent.storage import chain, readings
+from agent.storage import chain
 from agent.storage.database import Database
+from agent.storage.rollback import set_apart
 from plant.formats.times import parse_time
 from plant.model import KEEP, Model
 from policies.alpha import Policy
@@ -39,13 +34,17 @@ class MismatchError(Exception):
         self.seq = seq
 
 
+class Pending(NamedTuple):
+    """A record's number, what it holds, its case, and the last rollback before it."""
+
+    seq: int
+    stored: Decision
+    case: Case
+    rollback: chain.Record | None
+
+
 def rebuild(
-    database: Database,
-    record: chain.Record,
-    stored: Decision,
-    policy: Policy,
-    cutoff: int,
-    order: Any,
+    database: Database, record: chain.Record, stored: Decision, policy: Policy, order: Any
 ) -> Case:
     """The case that a record claims to have decided, checked against the rest of the log.
 
@@ -58,13 +57,6 @@ def rebuild(
         raise MismatchError(record.seq, "its prior is not the belief that the machine had")
     evidence, work = stored_evidence(inputs), stored_work(body, inputs)
     rules = inputs.get("rules", 1)
-    if "machine_id" in inputs and record.time > cutoff:
-        raw = readings.of_machine(database, record.time, inputs["machine_id"], record.seq)
-        found = _evidence(model, rules, raw, Span(start, record.time), before, evidence)
-        if not (_close(_plain(found), _plain(evidence)) and _blocks_are_whole(raw)):
-            raise MismatchError(record.seq, "the raw readings of its period were changed")
-    elif inputs["revision"] == 0 and record.time > cutoff:
-        raise MismatchError(record.seq, "it does not say where its raw readings are")
     told = chain.reports_between(database, start, record.time, name).get(name, [])
     told = [report for report in told if report[0] < record.seq]
     unreported = work.assumed or (work.done, work.state, work.failed) == ("keep", None, False)
@@ -99,31 +91,6 @@ def _check_orders(record: chain.Record, stored: Decision, model: Model, case: Ca
         raise MismatchError(record.seq, "its work orders do not follow from its advice")
 
 
-def _evidence(
-    model: Model, rules: int, raw: Mapping[str, Raw], span: Span, before: Standing, stored: Evidence
-) -> Evidence:
-    if rules == 1:
-        return first_rules.summarise(model, raw, span.start, before.signal)
-    return summarise(model, raw, span, before.signal, before.tails, stored.holds, fingerprint(raw))
-
-
-def _plain(evidence: Evidence) -> Any:
-    """As JSON has it, without the difference between a list and a tuple."""
-    return orjson.loads(orjson.dumps(evidence._asdict(), default=dict))
-
-
-def _blocks_are_whole(raw: Mapping[str, Raw]) -> bool:
-    for tally, digest, unpack in (block for each in raw.values() for block in each.blocks):
-        times, values = unpack()
-        if (len(times), times[0], times[-1]) != tally[:3]:
-            return False
-        if values is not None:
-            listed = times.tolist(), values.tolist()
-            if (tally_of(*listed), block_digest(*listed)) != (tally, digest):
-                return False
-    return True
-
-
 def _before(
     database: Database, record: chain.Record, inputs: dict[str, Any], start: int
 ) -> Standing | None:
@@ -138,17 +105,12 @@ def _before(
     return standing_after(follows, *earlier.parsed())
 
 
-def differences(
-    policy: Policy, pending: Sequence[tuple[int, Decision, Case]]
-) -> Iterator[MismatchError]:
-    """`pending` has each record's number, what it holds, and its case.
-
-    Flags and sentences depend on settings and on wording, so the hash alone guards them.
-    """
-    again = decide(policy, [case for _, _, case in pending], stuck_after=1)
+def differences(policy: Policy, pending: Sequence[Pending]) -> Iterator[MismatchError]:
+    """Flags and sentences depend on settings and on wording, so the hash alone guards them."""
+    again = decide(policy, [each.case for each in pending], stuck_after=1)
     monitors = [monitor.name for monitor in policy.model.instruments.monitors]
-    for (seq, stored, case), decision in zip(pending, again, strict=True):
-        tripped = bool(tripped_in(case))
+    for (seq, stored, case, rollback), made in zip(pending, again, strict=True):
+        decision, tripped = set_apart(made, case.end, rollback), bool(tripped_in(case))
         if detail := _difference(stored, decision, monitors, tripped):
             yield MismatchError(seq, detail)
 
@@ -173,6 +135,11 @@ def _difference(
     if advised not in values or allowed[advised] < max(allowed.values()) - slack:
         return f"it advises {advised}, but its inputs give {again.body['action']}"
     return None
+
+
+def agree(stored: Any, found: Any) -> bool:
+    """To within TOLERANCE, for anything that JSON can hold."""
+    return _close(stored, found)
 
 
 def _close(first: Any, second: Any, scale: float = 0.0) -> bool:

@@ -9,7 +9,7 @@ from agent.core.decisions import new_machine, standing_after
 from agent.core.fleet import Fleet, Group
 from agent.ledger.waiting import Waiting
 from agent.ledger.watches import Watches
-from agent.storage import chain
+from agent.storage import chain, marks
 from agent.storage.database import Database
 from agent.storage.machines import Machine, Registry
 from plant.errors import InputError
@@ -38,6 +38,7 @@ class Books:
         self.watches = Watches(database, fleet, now)
         self.waiting = Waiting(database)
         with self.transaction():
+            marks.reset_changed(database, now)
             for group in fleet.groups:
                 chain.keep_policy(database, group.policy, now)
             if database.get("horizon") is None:
@@ -45,6 +46,7 @@ class Books:
                     raise InputError(f"this computer's clock says {format_time(now)}; set it first")
                 database.put("horizon", now)
         self.horizon: int = database.get("horizon")
+        self.rollback = chain.latest(database, chain.ROLLBACK)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -63,23 +65,23 @@ class Books:
         """When the horizon next needs to move."""
         return min(group.calendar.next_close(self.horizon) for group in self.fleet.groups)
 
-    def first_period(self, machine: Machine, period: int) -> tuple[int, bool]:
+    def first_period(self, machine: Machine, period: int, needed: int) -> tuple[int, bool]:
         """The start of a machine's first period here, and whether it was moved or restarted then.
 
-        Only as much of the log is read as a correction may reach.
+        The log is read only as far back as `needed`, so any start up to that time stands for all.
         """
         if machine.last is None:
             return machine.next, False
-        if machine.first is None:
-            oldest = machine.next - (self.limits.correction_periods + 1) * period
-            first, moved = machine.next, False
-            for record in chain.history(self.database, machine.last):
+        if machine.first is None or (machine.first[0] > needed and not machine.first[2]):
+            first, moved, is_first = machine.next, False, True
+            for record in chain.history(self.database, machine.last, whole=True):
                 moved = record.kind == chain.START
                 first = min(first, record.time - period * (not moved))
-                if moved or first <= oldest:
+                if moved or first <= needed:
+                    is_first = moved
                     break
-            machine.first = (first, moved)
-        return machine.first
+            machine.first = (first, moved, is_first)
+        return machine.first[:2]
 
     def standing(self, group: Group, seq: int | None) -> Standing:
         """What a machine carries out of a record, or a new machine's standing."""

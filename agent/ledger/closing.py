@@ -20,6 +20,7 @@ from agent.ledger.planning import replan
 from agent.storage import chain, readings, remarks
 from agent.storage.database import Database
 from agent.storage.machines import Machine
+from agent.storage.rollback import set_apart
 from plant.formats.times import HOUR
 
 _MACHINES_AT_ONCE = 1000
@@ -120,6 +121,8 @@ def _close(books: Books, cohort: _Cohort) -> tuple[list[Decision], int, int]:
         what = (before, seen, work, left, 0, said, at)
         cases.append(Case(machine.name, start, end, *what, planned=group.planned))
     decisions = decide(group.policy, cases, group.stuck_after)
+    if books.rollback is not None:
+        decisions = [set_apart(decision, end, books.rollback) for decision in decisions]
     machines = [machine for machine, _ in due.values()]
     first = append_decisions(books.database, machines, end, decisions)
     if len(books.machines) <= _MOST_REMEMBERED:

@@ -10,7 +10,9 @@ from agent.events import UnusableError
 from agent.ledger.books import Books
 from agent.ledger.evidence import evidence_of, thin
 from agent.storage import chain, readings
+from agent.storage.archive.files import ArchiveError
 from agent.storage.machines import Machine
+from agent.storage.rollback import set_apart
 
 REPORTS_BEFORE_FIRST, READINGS_BEFORE_FIRST = 100, 1000
 """What is dated up to so many periods before a machine's first one moves its start back."""
@@ -24,7 +26,10 @@ def reaches(books: Books, group: Group, machine: Machine, start: int, before_fir
     period, limit = group.calendar.period, books.limits.correction_periods
     if (machine.next - start) // period > limit:
         raise UnusableError("too_late", f"more than limits.correction_periods ({limit}) back")
-    first, is_moved = books.first_period(machine, period)
+    try:
+        first, is_moved = books.first_period(machine, period, start - period)
+    except ArchiveError as error:
+        raise UnusableError("too_late", str(error)) from error
     if is_moved and start < first:
         raise UnusableError("too_late", "the machine was moved here or restarted since then")
     return first - start <= before_first * period
@@ -55,7 +60,7 @@ def correct(books: Books, now: int, hurry: bool = False) -> list[str]:
 def _in_force(books: Books, machine: Machine, start: int) -> dict[int, int]:
     """For each period's end from `start` on, the record that no correction has replaced."""
     records: dict[int, int] = {}
-    for record in chain.history(books.database, machine.last):
+    for record in chain.history(books.database, machine.last, whole=True):
         records.setdefault(record.time, record.seq)
         if record.time == start:
             break
@@ -93,6 +98,7 @@ def _redo(books: Books, group: Group, machine: Machine, first: int, now: int) ->
         known = old is not None and list(work.reports) == inputs["reports"]
         case = Case(machine.name, start, end, *what, known, group.planned)
         [decision] = decide(group.policy, [case], group.stuck_after)
+        decision = set_apart(decision, end, books.rollback)
         decision.body["corrects"] = None if old is None else body["id"]
         if raw is not None:
             decision.inputs["machine_id"] = machine.id
@@ -106,5 +112,5 @@ def _redo(books: Books, group: Group, machine: Machine, first: int, now: int) ->
         orders = before.orders
     books.machines.save([machine])
     if machine.first is not None and first < machine.first[0]:
-        machine.first = (first, False)
+        machine.first = None
     return (machine.next - first) // period

@@ -78,5 +78,6 @@ def begin(
 ) -> None:
     """Record a standing that does not follow from the machine's last decision here."""
     body = body | {"machine": machine.name}
+    inputs = inputs | {"machine_id": machine.id}
     entry = chain.Entry(chain.START, machine.name, machine.next, body, inputs, machine.last)
     machine.last = chain.append_standings(database, [entry])

@@ -1,4 +1,4 @@
-"""Moving machines from one agent's database to another's, through a file."""
+"""Machines that leave: to another agent's database through a file, to a new name, or for good."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,14 +9,15 @@ from pydantic import BaseModel, ValidationError
 
 from agent.core.alerts import Watch
 from agent.core.decisions import standing_after
-from agent.core.orders import as_booked
+from agent.core.orders import WITHDRAWN, as_booked
 from agent.ledger.enrolment import begin
-from agent.storage import chain, readings, watches
+from agent.mqtt.topics import check_level
+from agent.storage import chain, readings, remarks, watches
 from agent.storage.database import Database
 from agent.storage.machines import Machine
-from plant.errors import InputError
+from plant.errors import InputError, shorten, suggestion
 from plant.formats.files import MEGABYTE, read_text, write_atomically
-from plant.formats.times import DAY, parse_time
+from plant.formats.times import DAY, format_time, parse_time
 
 _FOREVER = 1 << 62
 _RECENT = 30 * DAY
@@ -49,18 +50,68 @@ def release(database: Database, chosen: Callable[[str], bool], path: Path, now: 
     if path.exists():
         raise InputError(f"{path}: exists already; give a new name, so that nothing is lost")
     with database.transaction():
-        rows = database.execute("SELECT terms, id, name, next, last FROM machines").fetchall()
-        leaving = [(terms, Machine(*columns)) for terms, *columns in rows if chosen(columns[1])]
-        if not leaving:
-            raise InputError(f"{database.path}: has no such machine; see `cbsm audit show`")
-        moved = [_release(database, machine, terms, now) for terms, machine in leaving]
+        moved = [_release(database, *each, now) for each in _chosen(database, chosen)]
         agent, head = database.get("client_id"), str(chain.head(database))
         file = _TransferFile(kind="cbsm-machines", format=2, agent=agent, head=head, machines=moved)
         write_atomically(path, file.model_dump_json())  # before the commit: never in neither place
     return [machine.name for machine in moved]
 
 
-def _release(database: Database, machine: Machine, terms: str, now: int) -> _MovedMachine:
+def retire(database: Database, chosen: Callable[[str], bool], now: int) -> list[str]:
+    """Stop deciding for machines, withdraw their orders, and have their retained topics cleared."""
+    with database.transaction():
+        leaving = [machine for machine, _ in _chosen(database, chosen)]
+        for machine in leaving:
+            if (order := chain.latest_order(database, machine.name)) and not order["closed"]:
+                reason = "The machine was retired."
+                order |= {"state": WITHDRAWN, "closed": format_time(now), "reason": reason}
+                entry = chain.Entry(chain.ORDER, machine.name, now, order, {"cause": "retired"})
+                chain.append(database, [entry._replace(publish=True)])
+            database.execute("DELETE FROM corrections WHERE machine = ?", (machine.name,))
+            _remove(database, machine, now, {"cause": "retired"})
+    return [machine.name for machine in leaving]
+
+
+def rename(database: Database, old: str, new: str, now: int) -> None:
+    """The machine goes on as if it had moved here, and its old retained topics are cleared."""
+    check_level(new, "a machine's name")
+    with database.transaction():
+        names = [name for (name,) in database.execute("SELECT name FROM machines")]
+        if old not in names:
+            problem = f"has no machine {shorten(old)}; {suggestion(old, names)}"
+            raise InputError(f"{database.path}: {problem}")
+        if new in names:
+            remedy = "retire that one first" if new != old else "give another name"
+            raise InputError(f"{database.path}: has {new!r} already; {remedy}")
+        [(machine, terms)] = _chosen(database, old.__eq__)
+        query = "SELECT period_end, flag, count FROM remarks WHERE machine = ?"
+        noted = database.execute(query, (machine.id,)).fetchall()
+        moved = _release(database, machine, terms, now, {"cause": "renamed", "to": new})
+        source = {"machine": old, "record": chain.head(database).seq}
+        moved.name, moved.reports = new, [report | {"machine": new} for report in moved.reports]
+        if moved.inputs and (order := moved.inputs["carried"].get("orders", {}).get("order")):
+            order["machine"] = new
+        if moved.watch is not None:
+            watch = Watch(new, 0, 0, moved.watch)
+            for alert in watch.standing():
+                alert["machine"] = new
+            moved.watch = watch.state()
+        key = _adopt(database, moved, {"cause": "renamed", "from": source})
+        remarks.add(database, {(end, key, flag): count for end, flag, count in noted})
+
+
+def _chosen(database: Database, chosen: Callable[[str], bool]) -> list[tuple[Machine, str]]:
+    """Each with its terms."""
+    rows = database.execute("SELECT terms, id, name, next, last FROM machines").fetchall()
+    found = [(Machine(*columns), terms) for terms, *columns in rows if chosen(columns[1])]
+    if not found:
+        raise InputError(f"{database.path}: has no such machine; see `cbsm audit show`")
+    return found
+
+
+def _release(
+    database: Database, machine: Machine, terms: str, now: int, why: dict[str, str] | None = None
+) -> _MovedMachine:
     latest = chain.record(database, machine.last or 0)
     body, inputs = latest.parsed() if latest else (None, None)
     if inputs and (order := chain.latest_order(database, machine.name)) and not order["closed"]:
@@ -78,16 +129,23 @@ def _release(database: Database, machine: Machine, terms: str, now: int) -> _Mov
         reports=[report for _, report in told.get(machine.name, ())],
         watch=watches.load(database, machine.id),
     )
+    _remove(database, machine, now, why or {})
+    return moved
+
+
+def _remove(database: Database, machine: Machine, now: int, why: dict[str, str]) -> None:
+    """A release that says `why` is published, as the clearing of the name's retained topics.
+
+    Without one the machine goes to another agent, which takes those topics over.
+    """
     for table in ("watches", "remarks"):
         database.execute(f"DELETE FROM {table} WHERE machine = ?", (machine.id,))
     database.execute("DELETE FROM orders WHERE machine = ?", (machine.name,))
     database.execute("DELETE FROM machines WHERE id = ?", (machine.id,))
     database.execute("INSERT INTO former_machines VALUES (?, ?)", (machine.id, machine.name))
-    entry = {"machine": machine.name}
-    chain.append(
-        database, [chain.Entry(chain.RELEASE, machine.name, now, entry, None, machine.last)]
-    )
-    return moved
+    body, inputs = {"machine": machine.name} | why, {"machine_id": machine.id}
+    entry = chain.Entry(chain.RELEASE, machine.name, now, body, inputs, machine.last, bool(why))
+    chain.append(database, [entry])
 
 
 def adopt(database: Database, chosen: Callable[[str], bool], path: Path) -> list[str]:
@@ -105,11 +163,13 @@ def adopt(database: Database, chosen: Callable[[str], bool], path: Path) -> list
     arriving = [moved for moved in file.machines if chosen(moved.name)]
     with database.transaction():
         for moved in arriving:
-            _adopt(database, moved, {"agent": file.agent, "head": file.head})
+            source = {"agent": file.agent, "head": file.head}
+            _adopt(database, moved, {"cause": "adopted", "from": source})
     return [moved.name for moved in arriving]
 
 
-def _adopt(database: Database, moved: _MovedMachine, source: dict[str, str]) -> None:
+def _adopt(database: Database, moved: _MovedMachine, why: dict[str, Any]) -> int:
+    """Returns its id."""
     if database.value("SELECT 1 FROM machines WHERE name = ?", moved.name):
         raise InputError(f"{database.path}: has {moved.name!r} already; release it there first")
     query = "INSERT INTO machines (name, terms, next) VALUES (?, ?, ?)"
@@ -120,7 +180,7 @@ def _adopt(database: Database, moved: _MovedMachine, source: dict[str, str]) -> 
         inputs = {key: moved.inputs[key] for key in ("signal", "carried")}
         if order := inputs["carried"].get("orders", {}).get("order"):
             inputs["orders"] = [order]
-        begin(database, machine, body | {"cause": "adopted", "from": source}, inputs)
+        begin(database, machine, body | why, inputs)
         database.execute("UPDATE machines SET last = ? WHERE id = ?", (machine.last, key))
     for period_end, sensor, time, value in moved.readings:
         readings.add(database, period_end, machine, (sensor, time, value), readings.TIMELY)
@@ -132,3 +192,4 @@ def _adopt(database: Database, moved: _MovedMachine, source: dict[str, str]) -> 
     new = (report for report in moved.reports if all(report != body for _, body in known))
     entries = (chain.Entry(chain.REPORT, moved.name, parse_time(r["time"]), r) for r in new)
     chain.append(database, entries)
+    return key

@@ -6,12 +6,18 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from agent.storage.archive import files
+from agent.storage.archive.files import ArchiveError, Seal
 from agent.storage.database import Database
 from policies.alpha import Policy
 from policies.policyfile import dump_policy
 
 DECISION, REPORT, POLICY, ALERT = "decision", "report", "policy", "alert"
 START, RELEASE, RETENTION, ORDER, PLAN = "start", "release", "retention", "order", "plan"
+ROLLBACK, RESEND = "rollback", "resend"
+SUPERSEDED = (DECISION, ORDER, PLAN, ALERT, RETENTION)
+"""Once these are sealed, only the latest of each kind and machine is also in the database."""
+KINDS = (*SUPERSEDED, REPORT, POLICY, START, RELEASE, ROLLBACK, RESEND)
 
 
 class Head(NamedTuple):
@@ -37,7 +43,10 @@ class Entry(NamedTuple):
 
 
 class Record(NamedTuple):
-    """A row of the records table. `body` and `inputs` are JSON."""
+    """A row of the records table. `body` and `inputs` are JSON.
+
+    An archive stores no hashes, so a single record that is read from one has "" for its own.
+    """
 
     seq: int
     kind: str
@@ -107,19 +116,55 @@ def latest_order(database: Database, machine: str) -> Any:
 
 
 def latest_plan(database: Database) -> Record | None:
-    return record(database, database.value("SELECT max(seq) FROM records WHERE kind = 'plan'") or 0)
+    return latest(database, PLAN)
+
+
+def latest(database: Database, kind: str) -> Record | None:
+    assert kind in KINDS
+    seq = database.value(f"SELECT max(seq) FROM records WHERE kind = '{kind}'")
+    return record(database, seq or 0)
 
 
 def record(database: Database, seq: int) -> Record | None:
     row = database.execute("SELECT * FROM records WHERE seq = ?", (seq,)).fetchone()
-    return None if row is None else Record(*row)
+    if row is not None:
+        return Record(*row)
+    seal = files.seal_of(database, seq)
+    return None if seal is None else Record(*files.row(database, seal, seq), "")
 
 
-def history(database: Database, last: int | None) -> Iterator[Record]:
-    """A machine's decisions and starts, from record `last` back to its first."""
-    while last is not None and (found := record(database, last)) is not None:
-        yield found
-        last = found.previous if (found.previous or 0) < last else None
+def sealed(database: Database, seal: Seal) -> Iterator[Record]:
+    """All of an archive's records, with their hashes."""
+    archive = files.opened(database, seal)
+    digest = archive.before
+    for seq in range(seal.first, seal.last + 1):
+        row = archive.row(seq)
+        digest = link(digest, row)
+        yield Record(*row, digest)
+
+
+def hash_at(database: Database, seq: int) -> str | None:
+    """None if the log has no such record."""
+    digest: str | None = database.value("SELECT hash FROM records WHERE seq = ?", seq)
+    if digest is None and (seal := files.seal_of(database, seq)) is not None:
+        if seq == seal.last:
+            return seal.hash
+        return next(each.hash for each in sealed(database, seal) if each.seq == seq)
+    return Head().hash if seq == 0 else digest
+
+
+def history(database: Database, last: int | None, whole: bool = False) -> Iterator[Record]:
+    """A machine's decisions and starts, from record `last` back to its first.
+
+    It ends at an archive that cannot be read, which is an error only if it must be `whole`.
+    """
+    try:
+        while last is not None and (found := record(database, last)) is not None:
+            yield found
+            last = found.previous if (found.previous or 0) < last else None
+    except ArchiveError:
+        if whole:
+            raise
 
 
 def reports_between(

@@ -1,5 +1,6 @@
 """Opening the database, for one writer or any number of readers, and its transactions."""
 
+import hashlib
 import secrets
 import sqlite3
 from collections.abc import Iterator
@@ -13,16 +14,31 @@ from agent.storage.schema import APPLICATION_ID, MIGRATIONS, VERSION
 from plant.errors import InputError
 from plant.formats.files import MEGABYTE
 
+MARKS = ("published", "alerts_published", "resend")
+"""The keys that say what need not be published again. Each has a check value beside it."""
+
 
 class StorageError(InputError):
     """The database could not be written or read. The transaction left no trace."""
 
 
+def archive_folder(path: Path) -> Path:
+    """Where a database's sealed records are."""
+    return Path(f"{path.resolve()}.archive")
+
+
+def check_value(key: str, value: object) -> tuple[str, str]:
+    """The row of `meta` that goes with a mark."""
+    return f"{key}_check", hashlib.sha256(f"{key}={value!r}".encode()).hexdigest()[:16]
+
+
 class Database:
-    """Use `writing` or `reading` to get one."""
+    """Use `writing` or `reading` to get one. `version` is that of the file's schema."""
 
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
         self.path = path
+        self.archive = archive_folder(path)
+        self.version = VERSION
         self.connection = connection
         self.execute = connection.execute
         self.executemany = connection.executemany
@@ -36,7 +52,22 @@ class Database:
         return self.value("SELECT value FROM meta WHERE key = ?", key)
 
     def put(self, key: str, value: object) -> None:
-        self.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", (key, value))
+        rows = [(key, value), check_value(key, value)] if key in MARKS else [(key, value)]
+        self.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """One unchanging view. The write-ahead log grows while it lasts, so keep it short."""
+        if self.connection.in_transaction:
+            yield
+            return
+        self.execute("BEGIN")
+        try:
+            if (version := _version(self)) != self.version:  # an agent may migrate it meanwhile
+                _stand_in_for_later_tables(self, version)
+            yield
+        finally:
+            self.connection.commit()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -102,6 +133,7 @@ def writing(path: Path) -> Iterator[Database]:
             )  # NORMAL may undo a commit on power loss
             connection.execute("PRAGMA wal_autocheckpoint = 8000")  # pages; fewer, larger copies
             connection.execute("PRAGMA cache_size = -16000")
+            connection.execute("PRAGMA secure_delete = FAST")  # or sealing rewrites all it frees
             connection.execute(f"PRAGMA journal_size_limit = {64 * MEGABYTE}")
             if version < VERSION:
                 _migrate(database, version)
@@ -109,26 +141,45 @@ def writing(path: Path) -> Iterator[Database]:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[Database]:
-    """One unchanging view of the database, which never holds up a running agent."""
+def rewriting(path: Path) -> Iterator[Database]:
+    """As `writing`, but a misspelt path makes no database."""
+    with reading(path):
+        pass
+    with writing(path) as database:
+        yield database
+
+
+@contextmanager
+def reading(path: Path, *, at_length: bool = False) -> Iterator[Database]:
+    """One snapshot of the database, which never holds up a running agent.
+
+    Whoever reads `at_length` gets none, and takes a short one for each piece of its work.
+    """
     if not path.is_file():
         raise InputError(f"{path}: there is no such file; give the path that `cbsm run --db` had")
     with explained(path):
         uri = f"{path.resolve().as_uri()}?mode=ro"
         connection = sqlite3.connect(uri, uri=True, timeout=5, isolation_level=None)
         try:
-            connection.execute("BEGIN")
             database = Database(path, connection)
-            if (version := _version(database)) == 0:
-                raise InputError(f"{path}: is empty; no agent has run on it")
-            _add_empty_tables(database, version)
-            yield database
+            with ExitStack() as held:
+                held.enter_context(database.snapshot())
+                if at_length:
+                    held.close()
+                yield database
         finally:
             connection.close()
 
 
-def _add_empty_tables(database: Database, version: int) -> None:
+def _stand_in_for_later_tables(database: Database, version: int) -> None:
     """An older database is read as it is, with the tables of later versions standing empty."""
+    if version == 0:
+        raise InputError(f"{database.path}: is empty; no agent has run on it")
+    database.version = version
+    for (name,) in database.execute(
+        "SELECT name FROM temp.sqlite_master WHERE sql > ''"
+    ).fetchall():
+        database.execute(f"DROP TABLE temp.{name}")
     for statements in MIGRATIONS[version:]:
         for statement in (each for each in statements if each.startswith("CREATE TABLE")):
             database.execute(statement.replace("CREATE TABLE", "CREATE TEMP TABLE"))
@@ -162,5 +213,8 @@ def _migrate(database: Database, version: int) -> None:
                 database.execute(statement)
         if version == 0:
             database.put("client_id", f"cbsm-{secrets.token_hex(5)}")
+        for key in MARKS if version == 1 else ():
+            if (value := database.get(key)) is not None:
+                database.put(key, value)  # with its check value
         database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         database.execute(f"PRAGMA user_version = {VERSION}")

@@ -13,7 +13,8 @@ class Machine:
 
     `packed_until` is the latest time in its blocks. `singles` counts, by period's end and sensor,
     the readings stored since the last block; it is not stored, as it only says when to look.
-    `uncounted` counts those that came too late in this period. `first` saves a look-up.
+    `uncounted` counts those that came too late in this period. `first` saves a look-up: it
+    has the earliest start found, whether a move or restart made it, and that none lies before.
     """
 
     id: int
@@ -22,7 +23,7 @@ class Machine:
     last: int | None
     packed_until: int = -1
     uncounted: int = 0
-    first: tuple[int, bool] | None = None
+    first: tuple[int, bool, bool] | None = None
     singles: dict[tuple[int, str], int] = field(default_factory=dict)
 
 

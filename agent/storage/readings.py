@@ -15,7 +15,8 @@ from agent.storage.machines import Machine
 from plant.formats.times import format_time
 
 TIMELY, UNCOUNTED = 0, 1
-_DELETED_AT_ONCE, _BLOCKS_AT_ONCE = 20_000, 500
+_AT_ONCE = {"readings": 20_000, "blocks": 500}
+"""About so many rows are deleted in one transaction."""
 _ANY_RECORD = 1 << 62
 
 Row = tuple[str, int, float]
@@ -132,17 +133,17 @@ def record_cutoff(database: Database, time: int, now: int) -> None:
 
 
 def prune(database: Database, until: int, now: int) -> bool:
-    """Delete some readings of periods that ended by then. True while more may be left."""
+    """Delete some readings of periods that ended by then. True while more may be left.
+
+    A machine's period goes whole, so whatever is still there can be held against its decision.
+    """
     query = "SELECT 1 FROM {} WHERE period_end <= ? LIMIT 1"
-    if not any(database.value(query.format(table), until) for table in ("readings", "blocks")):
+    if not any(database.value(query.format(table), until) for table in _AT_ONCE):
         return False
     record_cutoff(database, until, now)
-    old = f"SELECT id FROM blocks WHERE period_end <= ? LIMIT {_BLOCKS_AT_ONCE}"
-    database.execute(f"DELETE FROM blocks WHERE id IN ({old})", (until,))
-    key = "period_end, machine, sensor, time, value"
-    database.execute(
-        f"DELETE FROM readings WHERE ({key}) IN "
-        f"(SELECT {key} FROM readings WHERE period_end <= ? LIMIT {_DELETED_AT_ONCE})",
-        (until,),
-    )
+    query = "SELECT period_end, machine FROM {} ORDER BY period_end, machine LIMIT 1 OFFSET {}"
+    ends = [database.execute(query.format(*each)).fetchone() for each in _AT_ONCE.items()]
+    last = min([(until, _ANY_RECORD), *filter(None, ends)])
+    for table in _AT_ONCE:
+        database.execute(f"DELETE FROM {table} WHERE (period_end, machine) <= (?, ?)", last)
     return True

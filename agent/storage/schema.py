@@ -93,6 +93,16 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "CREATE INDEX alerts_in_order ON records (seq) WHERE kind = 'alert'",
         "CREATE INDEX plans_in_order ON records (seq) WHERE kind = 'plan'",
         "CREATE INDEX orders_in_order ON records (seq) WHERE kind = 'order'",
+        "CREATE INDEX rollbacks_in_order ON records (seq) WHERE kind = 'rollback'",
+        # The files that hold the records from `first` to `last`, and the last one's hash.
+        """CREATE TABLE archives (
+            first INTEGER PRIMARY KEY,
+            last INTEGER NOT NULL,
+            since INTEGER NOT NULL,
+            until INTEGER NOT NULL,
+            hash TEXT NOT NULL,
+            sha256 TEXT NOT NULL
+        )""",
     ),
 )
 VERSION = len(MIGRATIONS)

@@ -3,7 +3,8 @@
 import io
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,16 +12,34 @@ import typer
 
 from agent.audit import queries
 from agent.audit.queries import Selection
-from agent.storage.database import Database, reading
+from agent.storage import chain
+from agent.storage.database import Database, archive_folder, reading, rewriting
 from cbsm.console.options import AsJson, DatabasePath, instant
 from cbsm.console.outputs import check_outputs, progress_bar
 from cbsm.display.terminal import print_json, say
 from plant.errors import InputError
 from plant.formats.files import replacing
+from plant.formats.times import duration, wall_clock
 
-command = typer.Typer(no_args_is_help=True, help="Read, verify or back up the audit log.")
+command = typer.Typer(no_args_is_help=True, help="Read, verify, seal or back up the audit log.")
 
-Kind = Literal["decisions", "orders", "plans", "alerts", "reports", "readings", "set-aside"]
+Kind = Literal[
+    "decisions",
+    "orders",
+    "plans",
+    "alerts",
+    "reports",
+    "starts",
+    "releases",
+    "rollbacks",
+    "resends",
+    "policies",
+    "retention",
+    "records",
+    "archives",
+    "readings",
+    "set-aside",
+]
 What = Annotated[Kind, typer.Option("--what", help="Which part of the log.")]
 Machines = Annotated[
     list[str] | None,
@@ -55,6 +74,14 @@ def _entries(
         "plans": queries.plans,
         "alerts": queries.alerts,
         "reports": queries.reports,
+        "starts": partial(queries.notes, chain.START),
+        "releases": partial(queries.notes, chain.RELEASE),
+        "rollbacks": partial(queries.notes, chain.ROLLBACK),
+        "resends": partial(queries.notes, chain.RESEND),
+        "policies": partial(queries.notes, chain.POLICY),
+        "retention": partial(queries.notes, chain.RETENTION),
+        "records": queries.everything,
+        "archives": queries.archives,
         "readings": queries.readings,
         "set-aside": queries.set_aside,
     }
@@ -74,7 +101,7 @@ def show(
     """Show the newest entries. It works beside a running agent."""
     from cbsm.display.auditviews import show_entries
 
-    with reading(db) as database:
+    with reading(db, at_length=True) as database:
         entries = list(_entries(database, what, _selection(machine, since, until, last)))
     if as_json:
         print_json({what.replace("-", "_"): entries})
@@ -121,7 +148,8 @@ def export(
             write_jsonl(stream, _entries(database, what, selection, full))
         stream.detach().flush()
 
-    with reading(db) as database:
+    with reading(db, at_length=True) as database:
+        selection = replace(selection, head=queries.newest_record(database))
         if output is None:
             write(sys.stdout.buffer, "utf-8")
         else:
@@ -140,24 +168,30 @@ def verify(
             "It shows a log that was cut short or rewritten.",
         ),
     ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="NUMBER:HASH",
+            help="The head that an earlier verification ended with. Only what follows is checked.",
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Check the hash chain and recompute every decision. Exits with 1 if anything differs."""
     from agent.audit.verify import parse_head
     from agent.audit.verify import verify as verify_log
+    from cbsm.display.auditviews import verdict_lines
 
     kept = None if head is None else parse_head(head)
-    with reading(db) as database, progress_bar("Verifying") as progress:
-        verdict = verify_log(database, kept, progress)
+    first = None if start is None else parse_head(start, "--from")
+    with reading(db, at_length=True) as database, progress_bar("Verifying") as progress:
+        verdict = verify_log(database, kept, progress, first)
     if as_json:
         print_json(asdict(verdict))
-    elif verdict.ok:
-        say(
-            f"Verified {verdict.records:,} records, and recomputed {verdict.decisions:,} decisions."
-        )
-        say(f"Head: {verdict.head}")
     else:
-        say(f"FAILED: {verdict.problem}")
+        for line in verdict_lines(asdict(verdict)):
+            say(line)
     raise typer.Exit(0 if verdict.ok else 1)
 
 
@@ -165,8 +199,36 @@ def verify(
 def backup(
     db: DatabasePath,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The copy.")],
+    archives: Annotated[
+        bool, typer.Option(help="Copy the archives too, into the folder FILE.archive.")
+    ] = True,
 ) -> None:
     """Copy the database as it is at one moment. It works beside a running agent."""
     from agent.audit.backup import back_up
+    from agent.storage.archive.files import ArchiveError
 
-    say(f"Wrote {output}, with head {back_up(db, output)}")
+    try:
+        head = back_up(db, output, archives)
+    except ArchiveError as error:
+        raise InputError(f"{error}. To copy the database alone, add --no-archives") from error
+    folder = archive_folder(output)
+    more = f" and {folder.name}" if archives and folder.is_dir() else ""
+    say(f"Wrote {output}{more}, with head {head}")
+
+
+@command.command()
+def seal(
+    db: DatabasePath,
+    older_than: Annotated[
+        str, typer.Option(metavar="AGE", help="Seal the records that are older than this.")
+    ] = "30d",
+) -> None:
+    """Seal old records now, and shrink the database's file. Stop the agent first."""
+    from agent.storage.sealing import seal_now
+
+    until = wall_clock() - (duration(older_than, "--older-than") or 0)
+    with rewriting(db) as database, progress_bar("Sealing") as progress:
+        count, is_held_up = seal_now(database, until, progress)
+    say(f"Sealed {count:,} records in {database.archive}." if count else "Nothing was sealed.")
+    if is_held_up:
+        say("Some are old enough, but wait to be published; let the agent run first.")

@@ -5,6 +5,7 @@ from typing import Any
 
 from cbsm.display.grids import Grid
 from cbsm.display.terminal import printable
+from plant.formats.times import format_time
 
 Json = Mapping[str, Any]
 
@@ -12,9 +13,44 @@ _COLUMNS = {
     "orders": ("changed", "id", "machine", "action", "state", "due"),
     "alerts": ("raised", "cleared", "machine", "kind", "reason"),
     "reports": ("time", "machine", "action", "state", "id", "note"),
+    "starts": ("record", "time", "machine", "cause", "from", "belief"),
+    "releases": ("record", "time", "machine", "cause", "to"),
+    "rollbacks": ("record", "time", "lost_head", "published", "found_head"),
+    "resends": ("record", "time", "marks", "from"),
+    "policies": ("record", "time", "id", "sha256"),
+    "retention": ("record", "time", "until"),
+    "archives": ("file", "since", "until", "bytes"),
     "readings": ("time", "machine", "sensor", "value", "late"),
     "set-aside": ("received", "topic", "reason", "detail"),
 }
+_BREAKS = {
+    "restarted": ("Beliefs restarted", "starts"),
+    "adopted": ("Beliefs adopted from another log", "starts"),
+    "renamed": ("Machines renamed", "releases"),
+    "released": ("Machines released", "releases"),
+    "retired": ("Machines retired", "releases"),
+    "rollback": ("Times that the log went backwards and lost records", "rollbacks"),
+    "resend": ("Times that a mark of what is published was found changed", "resends"),
+}
+
+
+def verdict_lines(verdict: Json) -> list[str]:
+    """What was proved, and then all that was taken on trust."""
+    if not verdict["ok"]:
+        return [f"FAILED: {verdict['problem']}"]
+    records, decisions, gone = (verdict[k] for k in ("records", "decisions", "without_readings"))
+    lines = [f"Verified {records:,} records, and recomputed {decisions:,} decisions."]
+    if verdict["after"]:
+        lines.append(f"The {verdict['after']:,} records before them were not checked.")
+    if gone:
+        lines.append(
+            f"Decisions whose raw readings are gone: {gone:,}. "
+            f"The log lets readings go up to {verdict['readings_cutoff']}."
+        )
+    for cause, (text, what) in _BREAKS.items():
+        if count := verdict["breaks"].get(cause):
+            lines.append(f"{text}: {count:,}. See `cbsm audit show --what {what}`.")
+    return [*lines, f"Head: {verdict['head']}"]
 
 
 def readings_text(decision: Json) -> str:
@@ -35,11 +71,18 @@ def show_entries(what: str, entries: Sequence[Json]) -> None:
     elif what == "plans":
         header = ("made", "stop", "slots", "machine", "action", "risk", "late")
         rows = [row for entry in entries for row in _plan_rows(entry)]
+    elif what == "records":
+        header = ("record", "kind", "time", "machine", "hash")
+        rows = [
+            [str(e["seq"]), e["kind"], format_time(e["time"]), _cell(e["machine"]), e["hash"][:16]]
+            for e in entries
+        ]
     else:
         header = _COLUMNS[what]
-        rows = [[_cell(entry[key]) for key in header] for entry in entries]
+        rows = [[_cell(entry.get(key)) for key in header] for entry in entries]
     rows = [[printable(cell) for cell in row] for row in rows]
-    Grid([title.capitalize() for title in header], rows, labels=len(header)).show()
+    titles = [title.replace("_", " ").capitalize() for title in header]
+    Grid(titles, rows, labels=len(header)).show()
 
 
 def _decision_row(decision: Json) -> list[str]:
@@ -70,4 +113,7 @@ def _plan_rows(plan: Json) -> list[list[str]]:
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, dict):
+        parts = ((key, f"{v:.0%}" if isinstance(v, float) else v) for key, v in value.items())
+        return ", ".join(f"{key} {text}" for key, text in parts if text != "0%")
     return "" if value is None or value is False else "yes" if value is True else str(value)

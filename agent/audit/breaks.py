@@ -1,0 +1,63 @@
+"""Records at which something does not follow from the decisions before. Verify counts them aloud.
+
+They rest on an operator's word, so only their form and their links can be checked.
+"""
+
+import math
+from typing import Any
+
+import orjson
+
+from agent.audit.recompute import MismatchError
+from agent.audit.state import State
+from agent.core.orders import WITHDRAWN
+from agent.storage import chain
+from agent.storage.chain import Record
+from agent.storage.database import Database
+from plant.formats.times import format_time
+
+Json = dict[str, Any]
+
+
+def check_start(database: Database, record: Record, body: Json, inputs: Json) -> str:
+    """Returns what to count it as."""
+    belief, cause = list(body["belief"].values()), body["cause"]
+    if min(belief) < 0 or not math.isclose(sum(belief), 1, rel_tol=1e-6):
+        raise MismatchError(record.seq, "its belief is no probability distribution")
+    if cause == "renamed":
+        release = chain.record(database, body["from"]["record"])
+        told = release is not None and release.kind == chain.RELEASE and release.seq < record.seq
+        if not (release and told and release.parsed()[0].get("to") == record.machine):
+            raise MismatchError(record.seq, "no machine was renamed to it")
+        last = chain.record(database, release.previous or 0)
+        if last is None or (last.time, _kept(*last.parsed())) != (record.time, _kept(body, inputs)):
+            raise MismatchError(record.seq, "its belief is not that of the machine it was before")
+    return {"restart": "restarted", "adopted": "adopted", "renamed": ""}[cause]
+
+
+def _kept(body: Json, inputs: Json) -> list[object]:
+    carried = inputs["carried"] | {"orders": None}
+    return [body["belief"], body["action"], body["since"], inputs["signal"], carried]
+
+
+def check_release(record: Record, body: Json) -> str:
+    """Returns what to count it as."""
+    cause: str = body.get("cause", "released")
+    if cause not in ("released", "retired", "renamed") or body["machine"] != record.machine:
+        raise MismatchError(record.seq, "it does not say which machine left, and why")
+    return cause
+
+
+def withdraws_for_retirement(state: State, record: Record, body: Json, inputs: Json) -> bool:
+    """The one order record that no decision makes."""
+    standing = orjson.loads(state.orders.get(record.machine, "null"))
+    if inputs != {"cause": "retired"} or standing is None or standing["closed"]:
+        return False
+    closed = {"state": WITHDRAWN, "closed": format_time(record.time), "reason": body["reason"]}
+    return bool(body == standing | closed)
+
+
+def check_retention(state: State, record: Record, body: Json) -> None:
+    cutoff = body["cutoff"]
+    if not state.cutoff < cutoff <= record.time or body["until"] != format_time(cutoff):
+        raise MismatchError(record.seq, "its cutoff is not between the last one and its own time")
