@@ -97,7 +97,7 @@ def measure(name):
         f"{name}: {whole.decisions:,} decisions, {count:,} of them in {len(seals)} archives\n"
         f"  a decision: {sum(texts) / count:,.0f} bytes of text, {packed / count:.0f} sealed\n"
         f"  live database, MB: {megabytes}\n"
-        f"  sealing: {1e6 * sum(steps) / count:.0f} µs a decision, longest step {max(steps):.2f} s\n"
+        f"  sealing: {1e6 * sum(steps) / count:.0f} µs a decision, worst step {max(steps):.2f} s\n"
         f"  reading back: {1e6 * read / count:.0f} µs a decision\n"
         f"  verify: {checked:.1f} s for the year, {resumed:.1f} s for its last week",
         flush=True,

@@ -1,21 +1,25 @@
 """Files as released versions wrote them. The samples and these expectations never change."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import cbsm
-from agent.audit.verify import parse_head
+from agent.audit.verify import parse_head, verify
 from agent.config import read_config
 from agent.ledger.transfer import adopt
-from agent.storage.database import writing
+from agent.storage.database import archive_folder, reading, writing
+from agent.storage.readings import record_cutoff
+from agent.storage.sealing import seal_now
 from plant.formats.times import HOUR, parse_time
 from tests.support.agents import Desk, day, logged, verdict
 
 ONE = Path(__file__).with_name("formats") / "1"
 TWO = ONE.with_name("2")
-HEAD_OF_TWO = "73:eeed478445db9d1118a27ade3baf76435f98ddc6233582f0765b57d882190582"
+HEAD_OF_TWO = "85:f4ca293f1efbc3e42aba89ca99b1e38ddb9467d99badff467b135fc414eecd09"
 HEAD = "45:8586ba3bc53feda64779d4ae2b6439048939474b5a002ac868e293079d16c48c"
 
 
@@ -70,6 +74,32 @@ def test_a_database_verifies_and_an_agent_goes_on_from_it(db):
     assert verdict(db, parse_head(HEAD)).ok
 
 
+def test_a_database_of_format_one_is_migrated_and_sealed_while_it_is_being_read(db):
+    shutil.copy(ONE / "audit.db", db)
+    with closing(sqlite3.connect(db)) as connection, connection:
+        connection.execute("INSERT INTO meta VALUES ('published', 45)")
+    before = logged(db, "everything")
+    with reading(db, at_length=True) as reader:
+        assert verify(reader).ok
+        with writing(db) as database:
+            assert seal_now(database, day(8), lambda _: None) == (45, False)
+        assert (verify(reader).ok, verify(reader).head) == (True, HEAD)
+    assert logged(db, "everything") == before
+
+
+def test_a_database_of_format_one_may_have_stopped_amid_letting_readings_go(db):
+    shutil.copy(ONE / "audit.db", db)
+    key = "period_end, machine, sensor, time"
+    first = f"({key}) = (SELECT {key} FROM readings WHERE sensor != 'running' ORDER BY {key})"
+    with writing(db) as database, database.transaction():
+        record_cutoff(database, day(4), day(9))
+        database.execute(f"UPDATE readings SET value = value + 1 WHERE {first}")
+    assert "raw readings" in verdict(db).problem
+    with writing(db) as database:
+        database.execute(f"DELETE FROM readings WHERE {first}")
+    assert verdict(db).ok
+
+
 def test_format_two_gives_the_model_and_the_advice_that_it_gave():
     policy = cbsm.load_policy(TWO / "pump.policy")
     assert policy.id == "9c361cdd837de77e"
@@ -82,6 +112,14 @@ def test_format_two_gives_the_model_and_the_advice_that_it_gave():
 
 def test_a_database_of_format_two_verifies_and_goes_on_with_its_orders_alerts_and_plan(db):
     shutil.copy(TWO / "audit.db", db)
+    shutil.copytree(TWO / "audit.db.archive", archive_folder(db))
+    assert verdict(db).breaks == {
+        "released": 1,
+        "adopted": 1,
+        "renamed": 1,
+        "retired": 1,
+        "rollback": 1,
+    }
     assert (verdict(db).ok, verdict(db).head) == (True, HEAD_OF_TWO)
     with writing(db) as database:
         assert adopt(database, lambda _: True, TWO / "machines.json") == ["pump-3"]
