@@ -8,7 +8,7 @@ from functools import partial
 from agent.mqtt.topics import Topics
 from agent.runtime.health import Health
 from agent.runtime.session import Answer, Session
-from agent.storage import chain
+from agent.storage import chain, marks
 from agent.storage.database import Database
 
 _RETRY_DENIED = 30.0
@@ -50,8 +50,8 @@ class Outbox:
         }
         self._plan_topic = topics.plan(agent)
         self._health = health
-        lanes = {"alerts_published": "kind = 'alert'", "published": "kind != 'alert'"}
-        self._lanes = [_Lane(key, which, database.get(key) or 0) for key, which in lanes.items()]
+        self._lanes = [_Lane(key, sql, database.get(key) or 0) for key, sql in marks.LANES.items()]
+        self._clears = database.get("resend") == marks.REPLACE_RETAINED
         self._resend_at = 0.0 if database.get("resend") else None
         self._resent_to: int | None = None
         self._saved, self._saved_at = self._state(), 0.0
@@ -61,6 +61,15 @@ class Outbox:
     def confirmed(self) -> int:
         """The broker has every record up to this one."""
         return min(lane.confirmed for lane in self._lanes)
+
+    @property
+    def saved(self) -> int:
+        """As `confirmed`, but as far as the database knows."""
+        return min(self._saved[lane.key] for lane in self._lanes)
+
+    def replace_retained(self) -> None:
+        """The broker has what lost records said: send all that stands, and clear the rest."""
+        self._resend_at, self._resent_to, self._clears = 0.0, None, True
 
     def reconnected(self, resumed: bool) -> None:
         self._rewind()
@@ -77,8 +86,9 @@ class Outbox:
                     (lane.sent, room),
                 ).fetchall()
                 for seq, kind, machine, body in rows:
-                    self._publish(kind, machine, body, lane, seq)
-                    lane.in_flight.append(seq)
+                    for each, text in self._messages(kind, machine, body):
+                        self._publish(each, machine, text, lane, seq)
+                        lane.in_flight.append(seq)
                 lane.sent = rows[-1][0] if len(rows) == room else head
             lane.confirmed = min(min(lane.in_flight, default=head + 1) - 1, lane.sent)
             if lane.confirmed >= head:
@@ -96,10 +106,18 @@ class Outbox:
                     self._database.put(key, value)
             self._saved, self._saved_at = state, time.monotonic()
 
+    def _messages(self, kind: str, machine: str, body: str) -> list[tuple[str, str]]:
+        """A record's payloads, by their kind. An empty one clears a retained topic."""
+        if kind != chain.RELEASE:
+            return [(kind, body)]
+        # The other lane is ahead, and may have sent the alerts of a new machine of that name.
+        query = "SELECT alerts FROM machines JOIN watches ON machine = id WHERE name = ?"
+        alerts = self._database.value(query, machine) or ""
+        return [(chain.DECISION, ""), (chain.ORDER, ""), (chain.ALERT, alerts)]
+
     def _state(self) -> dict[str, int]:
-        return {lane.key: lane.confirmed for lane in self._lanes} | {
-            "resend": int(self._owes_advice)
-        }
+        resend = marks.REPLACE_RETAINED if self._clears else int(self._owes_advice)
+        return {lane.key: lane.confirmed for lane in self._lanes} | {"resend": resend}
 
     def _rewind(self) -> None:
         for lane in self._lanes:
@@ -128,11 +146,12 @@ class Outbox:
         ).fetchall()
         for self._resent_to, machine, *bodies in rows:
             for kind, body in zip(self._topic_of, bodies, strict=True):
-                if body is not None:
-                    self._publish(kind, machine, body)
+                if body is not None or self._clears:
+                    self._publish(kind, machine, body or "")
         if not rows and self._session.settled:
             self._resent_to = None
             if self._resend_at is None:
+                self._clears = False
                 self._health.clear("publish_denied")
 
     def _publish(

@@ -31,6 +31,7 @@ from agent.runtime.reload import PolicyFiles
 from agent.runtime.session import Session
 from agent.runtime.sources import SourceWatch
 from agent.runtime.status import Herald, last_will
+from agent.runtime.upkeep import HeadWatch, Sealer
 from agent.storage import chain
 from agent.storage.database import StorageError, explained, writing
 from plant.formats.times import SECOND, format_duration, format_time
@@ -89,6 +90,8 @@ class Agent:
         self._outbox = Outbox(database, session, config.topics, health, self.name)
         grace = max(group.calendar.grace for group in books.fleet.groups) / SECOND
         self._backlog = Backlog(session, config.topics.marker(self.name), health, grace)
+        self._kept = HeadWatch(books, config.topics.head(self.name), health)
+        self._sealer = Sealer(books, health)
         self._sources = SourceWatch(books, health)
         self._watch = ClockWatch(clock, health)
         self._head = chain.head(database)
@@ -97,7 +100,7 @@ class Agent:
         self._closing: Iterator[list[Decision]] | None = close_periods(books)
         self._retry_storage_at = self._check_at = 0.0
         self._correcting = True
-        filters = [*self._decoder.filters(), self._backlog.topic]
+        filters = [*self._decoder.filters(), self._backlog.topic, self._kept.topic]
         self._filters = within_limit(filters, config.topics, config.broker.subscriptions)
         # A durable session keeps the filters of earlier configs until it is told otherwise.
         earlier = json.loads(database.get("filters") or "[]")
@@ -129,6 +132,7 @@ class Agent:
     def _connected(self, connection: Connection) -> None:
         log, session = self.health.log, self._session
         self.inbox.reconnected()
+        self._kept.reconnected()
         self.books.watches.listening_since(self.clock.now())
         self._outbox.reconnected(connection.resumed)
         self._backlog.reconnected(self._missed() if connection.resumed else range(0))
@@ -155,10 +159,15 @@ class Agent:
     def _now(self) -> tuple[int, bool]:
         return self._watch.read(self.books.horizon, len(self.books.machines) > 0)
 
+    @property
+    def _may_decide(self) -> bool:
+        """Not while the broker may be about to show that the log has gone backwards."""
+        return self._kept.is_read or self._session.connection is None
+
     def _patience(self) -> float:
         """How long to wait for a message."""
-        busy = self._closing is not None or self._correcting
-        if busy and "storage" not in self.health.problems:
+        busy = self._closing is not None or self._correcting or self._sealer.is_busy
+        if busy and self._may_decide and "storage" not in self.health.problems:
             return 0
         until_due = (self.books.next_close() - self.clock.now()) / SECOND
         return until_due if 0 < until_due < _IDLE else _IDLE
@@ -171,6 +180,9 @@ class Agent:
         for delivery in deliveries:
             if delivery.topic == self._backlog.topic:
                 self._backlog.marker_returned(delivery.payload)
+                self.inbox.pass_over(delivery)
+            elif delivery.topic == self._kept.topic:
+                self._kept.heard(delivery)
                 self.inbox.pass_over(delivery)
             else:
                 self.inbox.add(delivery, now, trusted)
@@ -212,6 +224,10 @@ class Agent:
 
     def _decide(self) -> None:
         books, (now, trusted) = self.books, self._now()
+        if self._kept.check(now, self._backlog.caught_up):
+            self._outbox.replace_retained()
+        if not self._may_decide:
+            return
         if self._closing is None and trusted:
             horizon = self._backlog.complete_until(now, books.next_close(), self._open_from())
             if horizon is not None:
@@ -235,6 +251,8 @@ class Agent:
                 self._tell(decisions)
             self._tell_orders(books.booked)
             books.booked = []
+        elif not corrected:
+            self._sealer.step(self._outbox.saved)
 
     def _tell(self, decisions: list[Decision]) -> None:
         self.health.counts["decisions"] += len(decisions)
@@ -259,7 +277,9 @@ class Agent:
 
     def _announce(self, stopping: bool = False) -> None:
         unpublished = self._head.seq - self._outbox.confirmed
-        self.herald.announce(self.clock.now(), self._head, unpublished, stopping)
+        self.herald.announce(
+            self.clock.now(), self._head, unpublished, self._kept.is_read, stopping
+        )
 
     def _leave(self) -> None:
         """What arrives from here on is not acknowledged, so the broker keeps it for us."""

@@ -47,10 +47,15 @@ class Herald:
         problems = status["problems"] | {"stalled": "the agent's loop has stopped turning"}
         return status | {"state": "degraded", "problems": problems}
 
-    def announce(self, now: int, head: Head, unpublished: int, stopping: bool = False) -> None:
-        """Refresh the status twice a second; publish it on news, and as a heartbeat."""
+    def announce(
+        self, now: int, head: Head, unpublished: int, with_head: bool, stopping: bool = False
+    ) -> None:
+        """Refresh the status twice a second; publish it on news, and as a heartbeat.
+
+        Only `with_head` is the retained head overwritten.
+        """
         session, health, waited = self._session, self._health, time.monotonic() - self._said_at
-        news = ((session.generation, session.listening), health.problems, stopping)
+        news = ((session.generation, session.listening, with_head), health.problems, stopping)
         if news == self._said[:3] and waited < _SOONEST:
             return
         policies = sorted({group.policy.id for group in self._books.fleet.groups})
@@ -72,7 +77,7 @@ class Herald:
         if not (session.listening or stopping):
             return  # whoever hears the status may rely on being heard
         topics, name = self._books.fleet.config.topics, session.client_id
-        if (session.generation, head) != self._head_said:
+        if with_head and (session.generation, head) != self._head_said:
             self._head_said = (session.generation, head)
             body = {"agent": name, "head": str(head), "time": self._status["time"]}
             session.publish(topics.head(name), orjson.dumps(body), retain=True)

@@ -1,7 +1,7 @@
 """The running agent's care of its audit log: noticing a rollback, and sealing old records."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from agent.ledger.books import Books
@@ -43,16 +43,17 @@ class HeadWatch:
         if delivery.retained:  # any other is the echo of our own
             self._retained = delivery.payload
 
-    def check(self, now: int, caught_up: bool) -> bool:
+    def check(self, now: int, caught_up: Callable[[int], bool]) -> bool:
         """True if a rollback was recorded. Once the broker has `caught_up`, it has kept no head."""
         recorded = self._retained is not None and self._compare(self._retained, now)
-        if not self.is_read and (caught_up or self._retained is not None):
+        if not self.is_read and (self._retained is not None or caught_up(now)):
             self.is_read, self._echo_due = True, now + _ECHO_WITHIN
         self._retained = None
         if not self._is_readable and self._echo_due is not None and now > self._echo_due:
             self._is_readable = True  # it is said once
             self._health.log.warning(
-                "a restored backup would go unnoticed; let the agent read its head", topic=self.topic
+                "a restored backup would go unnoticed; let the agent read its head",
+                topic=self.topic,
             )
         return recorded
 
@@ -65,7 +66,9 @@ class HeadWatch:
             with suppress(InputError):
                 when = parse_time(time[1].decode())
         with books.transaction():
-            record = rollback.notice(books.database, Head(int(head[1]), head[2].decode()), when, now)
+            record = rollback.notice(
+                books.database, Head(int(head[1]), head[2].decode()), when, now
+            )
         if record is not None:
             books.rollback = record
             self._health.counts["rollbacks"] += 1

@@ -6,6 +6,8 @@ from agent.storage.database import MARKS, Database, check_value
 
 LANES = {"alerts_published": "kind = 'alert'", "published": "kind != 'alert'"}
 """Each mark, and the records that it speaks for."""
+REPLACE_RETAINED = 2
+"""`resend` is 1 while all that stands is to be sent again, and this to clear the rest too."""
 
 
 def changed(database: Database) -> list[str]:
@@ -15,7 +17,7 @@ def changed(database: Database) -> list[str]:
         value = database.get(key)
         name, check = check_value(key, value)
         agrees = database.version == 1 or database.get(name) == (None if value is None else check)
-        is_possible = value is None or (type(value) is int and value <= max(head, 1))
+        is_possible = value is None or (type(value) is int and value <= max(head, REPLACE_RETAINED))
         if not (agrees and is_possible):
             found.append(key)
     return found
@@ -29,7 +31,9 @@ def reset_changed(database: Database, now: int) -> None:
         chain.append(database, [chain.Entry(chain.RESEND, None, now, body)])
         for key in LANES.keys() & keys:
             database.put(key, start)
-        database.put("resend", 1)
+        database.put(
+            "resend", REPLACE_RETAINED if database.get("resend") == REPLACE_RETAINED else 1
+        )
 
 
 def first_unpublished(database: Database, until: int) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 from agent.core.decisions import Decision
 from agent.core.orders import new_order
-from agent.storage import chain
+from agent.storage import chain, marks
 from agent.storage.archive.files import ArchiveError
 from agent.storage.chain import Head, Record
 from agent.storage.database import Database
@@ -33,7 +33,7 @@ def notice(database: Database, published: Head, when: int | None, now: int) -> R
             "found_head": str(chain.head(database)),
         }
         time = max(now, 0 if last is None else last.time)
-        database.put("resend", 1)
+        database.put("resend", marks.REPLACE_RETAINED)
         seq = chain.append(database, [chain.Entry(chain.ROLLBACK, None, time, body)])
         return chain.record(database, seq)
     return None
