@@ -24,7 +24,8 @@ class Window(threading.Thread):
         super().__init__(daemon=True)
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.broker_port, self.database = broker_port, database
-        self.passed = self.acknowledged = self.fullest = self.early = 0
+        self.passed = self.acknowledged = self.fullest = self.early = self.readings = 0
+        self.is_reading = []  # for each message, since the agent's marker and head come back too
 
     def run(self):
         with (
@@ -49,14 +50,17 @@ class Window(threading.Thread):
                 room = min(WINDOW - (self.passed - self.acknowledged), len(held))
                 self.passed += room
                 self.fullest = max(self.fullest, self.passed - self.acknowledged)
-                agent.sendall(b"".join(held.popleft() for _ in range(room)))
+                passing = [held.popleft() for _ in range(room)]
+                self.is_reading += [b"/readings/" in packet for packet in passing]
+                agent.sendall(b"".join(passing))
 
     def count_acks(self, count):
         if count:
             with reading(self.database) as database:
                 committed = database.value("SELECT count(*) FROM readings")
-            self.early += self.acknowledged + count > committed
-            self.acknowledged += count
+            readings = self.readings + sum(self.is_reading[self.acknowledged :][:count])
+            self.early += readings > committed
+            self.acknowledged, self.readings = self.acknowledged + count, readings
 
 
 def test_acknowledgements_follow_the_commit_and_wait_on_no_timer(
@@ -81,7 +85,7 @@ def test_acknowledgements_follow_the_commit_and_wait_on_no_timer(
             for index in range(MESSAGES + 1):
                 payload = {"value": 60, "time": format_time(START + index)}
                 link.publish("cbsm/m/readings/temperature", json.dumps(payload))
-            wait_for(lambda: relay.acknowledged == MESSAGES + 1, "every acknowledgement")
+            wait_for(lambda: relay.readings == MESSAGES + 1, "every acknowledgement")
             assert (relay.fullest, relay.early) == (WINDOW, 0)
         finally:
             agent.stop.set()
