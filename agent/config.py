@@ -15,6 +15,7 @@ from pydantic import (
     StrictStr,
 )
 
+from agent.devices.patterns import topic_regex
 from agent.devices.schema import Source, ValidValues
 from agent.mqtt.broker import Broker
 from agent.mqtt.topics import Topics, check_level
@@ -75,6 +76,7 @@ class GroupSettings(Section):
 
 class Limits(Section):
     payload_bytes: Count = 262_144
+    bulk_bytes: Count = 8 * MEGABYTE
     nesting: Annotated[Count, Field(le=200)] = 32
     readings_per_message: Count = 10_000
     readings_per_period: Count = 250_000
@@ -135,6 +137,20 @@ class Config(Section):
         channels = (channel for source in self.sources for channel in source.monitors.values())
         monitors = (*self.monitors.values(), *channels)
         return any(each.hold for each in monitors) or any(each.hold for each in self.sources)
+
+    def largest_message(self, topic: str) -> int:
+        """The most bytes that a payload on this topic may have."""
+        is_bulk = any(pattern.fullmatch(topic) for pattern in self._bulk_topics)
+        return self.largest_of_all if is_bulk else self.limits.payload_bytes
+
+    @property
+    def largest_of_all(self) -> int:
+        """The most bytes that a payload on any topic may have."""
+        return max(self.limits.payload_bytes, self.limits.bulk_bytes if self._bulk_topics else 0)
+
+    @cached_property
+    def _bulk_topics(self) -> list[re.Pattern[str]]:
+        return [topic_regex(source.topic) for source in self.sources if source.is_bulk]
 
     def policy_paths(self, default: Path) -> dict[Path | None, Path]:
         """Each policy's file, keyed as Fleet wants: None for the default, a path for a group's."""

@@ -153,8 +153,9 @@ class Decoder:
     def _parse(self, kind: str, message: Message, rebirth: bool) -> list[Any]:
         payload, limits = message.payload, self._config.limits
         if len(payload) > limits.payload_bytes:
-            detail = f"{len(payload)} bytes is over limits.payload_bytes ({limits.payload_bytes})"
-            raise UnusableError("too_large", detail)
+            if len(payload) > (most := self._config.largest_message(message.topic)):
+                key = "payload_bytes" if most == limits.payload_bytes else "bulk_bytes"
+                raise UnusableError("too_large", f"the payload is over limits.{key} ({most})")
         if kind == "sparkplug" and payload:
             return self._sparkplug.metrics(message.topic, payload, message.received, rebirth)
         if kind == "influx" and (text := text_of(payload)) and text[0] not in "{[":

@@ -74,6 +74,11 @@ class Source(Section):
     rebirth: StrictBool = True
     monitors: dict[str, Channel] = Field(default_factory=dict)
 
+    @property
+    def is_bulk(self) -> bool:
+        """Whether its messages are large by nature."""
+        return self.format == "sparkplug"
+
     @classmethod
     def expand(cls, table: dict[str, Any]) -> dict[str, Any]:
         """Lay the keys over their preset, and spell out `temperature = "temp_c"`."""
