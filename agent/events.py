@@ -1,5 +1,6 @@
 """What comes in: a message, and the things it can be read as. Times are microseconds."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 RUNNING = "running"
@@ -19,10 +20,25 @@ class Message(NamedTuple):
     clock_behind: bool = False
 
 
-class Reading(NamedTuple):
+class Origin(NamedTuple):
+    """The device or probe that a reading came from, and the probes that stood beside it.
+
+    `way` is the same for all readings that the config reaches by the same paths and names.
+    """
+
+    name: str
+    beside: tuple[str, ...]
+    way: str
+
+
+@dataclass(slots=True, unsafe_hash=True)
+class Reading:
     """The value is in the model's unit. `time` is None when the message carries none.
 
     `hold` is how long the value holds unless another comes, for a sensor that reports on change.
+    The fields after it tell how the reading came, and take no part in comparing two. A `relative`
+    time was counted from the arrival. `lacks` has the config's keys whose paths found nothing.
+    `feature` is what was taken of a waveform.
     """
 
     machine: str
@@ -31,6 +47,10 @@ class Reading(NamedTuple):
     time: int | None
     historical: bool = False
     hold: int | None = None
+    relative: bool = field(default=False, compare=False)
+    origin: Origin | None = field(default=None, compare=False)
+    lacks: tuple[str, ...] = field(default=(), compare=False)
+    feature: str | None = field(default=None, compare=False)
 
 
 class Report(NamedTuple):

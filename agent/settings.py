@@ -31,8 +31,13 @@ def _zone(name: str) -> str:
         return zones[index_of(name, zones, "time zone")]
 
 
-def _listed(value: object) -> object:
+def listed(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
+
+
+def _words(value: object) -> object:
+    entries = value if isinstance(value, list | tuple) else [value]
+    return [str(each) if isinstance(each, int | float) else each for each in entries]
 
 
 def _range(bounds: tuple[float, ...]) -> tuple[float, ...]:
@@ -55,6 +60,7 @@ Instant = Annotated[int, BeforeValidator(_instant)]
 Zone = Annotated[str, AfterValidator(_zone)]
 FilePath = Annotated[Path, BeforeValidator(_path)]
 Count = Annotated[StrictInt, Field(ge=1)]
-Patterns = Annotated[tuple[str, ...], BeforeValidator(_listed)]
-Numbers = Annotated[tuple[Number, ...], BeforeValidator(_listed)]
+Patterns = Annotated[tuple[str, ...], BeforeValidator(listed)]
+Words = Annotated[tuple[str, ...], BeforeValidator(_words)]
+Numbers = Annotated[tuple[Number, ...], BeforeValidator(listed)]
 Range = Annotated[Numbers, AfterValidator(_range)]

@@ -36,6 +36,7 @@ class SensorWatch:
     runs                  by kind, a run of readings towards raising or clearing it
     covered               by kind, the time at which its last alert was cleared
     lag                   how late its readings seem, since which arrival, and for how many
+    origins               the devices that its readings came from; see devices/origins.py
     """
 
     pause: int = 0
@@ -44,6 +45,7 @@ class SensorWatch:
     runs: dict[str, int] = field(default_factory=dict)
     covered: dict[str, int] = field(default_factory=dict)
     alerts: dict[str, Alert] = field(default_factory=dict)
+    origins: dict[str, Any] = field(default_factory=dict)
     time: int | None = None
     value: float | None = None
     seldom: bool = True

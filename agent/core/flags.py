@@ -5,6 +5,7 @@ from typing import Any
 
 from agent.core.cases import Case, passed_since_work
 from agent.core.work import Work
+from agent.devices.origins import NEW_ORIGIN, SHARED_ORIGIN
 from plant.limits import ALARM, EXTREME, TRIP
 from plant.model import Model
 from plant.monitors import Instruments, Measurement, Memory, abnormal_sensors, own_note
@@ -13,7 +14,10 @@ from policies.advice import limits_passed
 
 LATE, REPEATING, CLOCK, LEFT_OUT = "late", "repeating", "clock", "left_out"
 """Remarks on what arrived during a period, as KIND:SENSOR, or as left_out:REASON."""
+DOUBTS = (NEW_ORIGIN, SHARED_ORIGIN, "no_time", "no_quality")
+"""Remarks, as KIND:SENSOR, on readings that count though they may not be what they seem."""
 TROUBLE = (
+    *(f"{kind}:" for kind in DOUBTS),
     *(f"{kind}:" for kind in ("silent", "stuck", LATE, REPEATING, CLOCK, "contradicts_stop")),
     *(f"{LEFT_OUT}:", "abnormal_baseline:", "no_load:", "impossible_", "improbable_"),
 )
@@ -121,7 +125,7 @@ def warnings(case: Case, memory: Memory, left_out: Mapping[str, int]) -> list[st
         if time >= case.start or name in passed_since_work(case, kind)
     ]
     for kind, _, name in (flag.partition(":") for flag in case.remarks):
-        if kind == CLOCK or (kind == TRIP and name not in evidence.sensors):
+        if kind == CLOCK or kind in DOUBTS or (kind == TRIP and name not in evidence.sensors):
             flags.append(f"{kind}:{name}")
     flags += [f"contradicts_stop:{name}" for name in evidence.contradicts]
     flags += [f"abnormal_baseline:{name}" for name in abnormal_sensors(memory)]
@@ -151,6 +155,12 @@ def caveats(model: Model, case: Case, memory: Memory, flags: Sequence[str]) -> s
         )
     if names := [flag.removeprefix("silent:") for flag in flags if flag.startswith("silent:")]:
         sentences.append(f"Nothing was heard of its {' and '.join(names[:_MOST_NAMED])}")
+    for kind, doubt in (
+        (NEW_ORIGIN, "comes from another device than before"),
+        (SHARED_ORIGIN, "mixes the readings of several devices"),
+    ):
+        if names := [flag.partition(":")[2] for flag in flags if flag.startswith(f"{kind}:")]:
+            sentences.append(f"Its {' and '.join(names[:_MOST_NAMED])} {doubt}")
     if own_note(memory).get(NO_LOAD):
         sentences.append("Its load was not heard, so only a large rise counts as wear")
     return "".join(f" {sentence}." for sentence in sentences)

@@ -1,4 +1,4 @@
-"""InfluxDB line protocol, parsed to the shape of Telegraf's JSON so that one config reads both."""
+"""Telegraf's points. Line protocol is parsed to the shape of its JSON, so one config reads both."""
 
 import re
 from typing import Any
@@ -17,6 +17,20 @@ _TAG = re.compile(rf",({_WORD})=({_WORD})")
 _FIELD = re.compile(rf"({_WORD})=({_VALUE})")
 _SKIPPED = re.compile(r"(?:\s++|#.*+)*+")
 _TRUTH = {"t": True, "true": True, "f": False, "false": False}
+_OPC_STATUS = re.compile(r"0x[\da-f]+\)?$|^(?:status)?(?:good|bad|uncertain)", re.IGNORECASE)
+
+
+def note_statuses(documents: list[Any]) -> list[Any]:
+    """Give each point that has an OPC quality a `status`. A field `quality` may mean much else."""
+    for document in documents:
+        points = document.get("metrics", [document]) if type(document) is dict else document
+        for point in points if type(points) is list else ():
+            for part in ("tags", "fields"):
+                if type(point) is dict and type(table := point.get(part)) is dict:
+                    quality = table.get("Quality") or table.get("quality")
+                    if type(quality) is str and _OPC_STATUS.search(quality[-500:]):
+                        point["status"] = quality
+    return documents
 
 
 def parse_lines(text: str) -> list[dict[str, Any] | UnusableError]:

@@ -1,25 +1,17 @@
-"""Patterns that pick a machine and a monitor out of a topic or a tag, and paths into payloads."""
+"""Patterns that pick a machine and a monitor out of a topic or a tag."""
 
 import re
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
-import jmespath
-from jmespath.exceptions import JMESPathError
+from collections import Counter
 
 from plant.errors import InputError, shorten
-
-Lookup = Callable[[Any], Any]
-"""Finds a value in a parsed payload; None if it is not there."""
 
 _PLACEHOLDER = re.compile(r"\{(machine|monitor)\}")
 
 
 def _check_placeholders(pattern: str) -> None:
     names = _PLACEHOLDER.findall(pattern)
-    if len(set(names)) < len(names) or re.search(r"[{}]", _PLACEHOLDER.sub("", pattern)):
-        raise InputError(f"{shorten(pattern)} may hold {{machine}} and {{monitor}}, once each")
+    if names.count("monitor") > 1 or re.search(r"[{}]", _PLACEHOLDER.sub("", pattern)):
+        raise InputError(f"{shorten(pattern)} may hold {{machine}}, and {{monitor}} once")
 
 
 def _capture(text: str, anything: str) -> str:
@@ -50,8 +42,8 @@ def topic_regex(pattern: str) -> re.Pattern[str]:
     *levels, last = pattern.split("/")
     tail = ("(?:/.*)?" if levels else ".*") if last == "#" else ""
     levels += [] if tail else [last]
-    parts = ["[^/]*" if level == "+" else _capture(level, "[^/]*") for level in levels]
-    return re.compile("/".join(parts) + tail, re.DOTALL)
+    parts = ["(?P<any>[^/]*)" if level == "+" else _capture(level, "[^/]*") for level in levels]
+    return _compile("/".join(parts) + tail)
 
 
 def tag_regex(pattern: str) -> re.Pattern[str]:
@@ -59,35 +51,35 @@ def tag_regex(pattern: str) -> re.Pattern[str]:
     _check_placeholders(pattern)
     first, *parts = re.split(r"(\*|\{machine\}|\{monitor\})", pattern)
     steps = [
-        (".*?" if part == "*" else f"(?P<{part[1:-1]}>.+?)") + re.escape(text)
+        ("(?P<any>.*?)" if part == "*" else f"(?P<{part[1:-1]}>.+?)") + re.escape(text)
         for part, text in zip(parts[::2], parts[1::2], strict=True)
     ]
     settled = [f"(?>{step})" for step in steps[:-1]]  # never going back keeps matching linear
-    return re.compile("".join([re.escape(first), *settled, *steps[-1:]]), re.DOTALL)
+    return _compile("".join([re.escape(first), *settled, *steps[-1:]]))
 
 
-def lookup(path: str | None) -> Lookup:
-    """Compile a JMESPath expression."""
-    if path is None:
-        return lambda _: None
-    if re.fullmatch(r"\w[\w -]*", path):  # one key: no need for quotes, or for the interpreter
-        return partial(_key, path, path.casefold())
-    try:
-        return jmespath.compile(path).search
-    except (JMESPathError, RecursionError):
-        raise InputError(
-            f"{shorten(path)} is not a JMESPath expression; "
-            'a key with other signs than letters and digits needs quotes, as in data."port[2]"'
-        ) from None
+def names_in(match: re.Match[str]) -> dict[str, str]:
+    """The machine and the monitor that a pattern picked out, and the text that qualifies the name.
+
+    Of "Line1.Pump.Temp" under "*.{machine}.{monitor}", that `origin` is "Line1.Pump".
+    """
+    names = match.groupdict()
+    if "machine" not in names or ("any" not in names and "machine2" not in names):
+        return names
+    parts = [group for group in names if group.startswith("machine")]
+    end = match.end(parts[-1])
+    picked = {"machine": "-".join(names[group] for group in parts)}
+    if any(group.startswith("any") and match.end(group) <= end for group in names):
+        picked["origin"] = match.string[:end]
+    return picked | ({"monitor": names["monitor"]} if "monitor" in names else {})
 
 
-def _key(key: str, folded: str, item: Any) -> Any:
-    """Letter case does not count, or "Unit": "F" would be passed over in silence."""
-    if type(item) is not dict:
-        return None
-    if key in item:
-        return item[key]
-    for other in item:
-        if other.casefold() == folded:
-            return item[other]
-    return None
+def _compile(expression: str) -> re.Pattern[str]:
+    """Groups of one name are told apart by a number, from the second on."""
+    seen = Counter[str]()
+
+    def numbered(group: re.Match[str]) -> str:
+        seen[group[1]] += 1
+        return f"(?P<{group[1]}{seen[group[1]] if seen[group[1]] > 1 else ''}>"
+
+    return re.compile(re.sub(r"\(\?P<(\w+)>", numbered, expression), re.DOTALL)

@@ -25,16 +25,24 @@ _NOT_FINITE = re.compile(
     rf"{_STRING}|([-+]?(?:nan|inf(?:inity)?)\b|-?(?<![\d.])[\d.]++e\+?\d{{3,}}+)",
     re.IGNORECASE | re.DOTALL,
 )
+_UNESCAPED = re.compile(
+    r'(?P<sound>\\["\\/bfnrt]|\\u(?i:d[89ab][0-9a-f]{2})\\u(?i:d[c-f][0-9a-f]{2})'
+    r"|\\u(?i:(?!d[89a-f])[0-9a-f]{4}))|(?P<half>\\u(?i:[0-9a-f]{4}))|[\\\x00-\x1f]"
+)
 
 
-def text_of(payload: bytes) -> str:
+def text_of(payload: bytes, padding: str | None = None) -> str:
     """C firmware may send its string terminator, and a degree sign in Latin-1."""
     text = decode(payload.rstrip(b"\0") if b"\0" not in payload.rstrip(b"\0") else payload)
-    return text.rstrip("\0").strip()
+    return text.rstrip("\0").strip(padding)
 
 
 def parse_json(payload: bytes, nesting: int) -> Any:
-    """JSON, in which a bare nan or inf is kept as text. Anything else comes back as its text."""
+    """JSON, in which a bare nan or inf is kept as text. Anything else comes back as its text.
+
+    Strings may be as a program leaves them that pastes text between quotes: with raw tabs, line
+    breaks and backslashes, or cut in the middle of a character.
+    """
     if len(payload) > nesting and payload.count(b"{") + payload.count(b"[") > nesting:
         _check_nesting(text_of(payload), nesting)
     try:
@@ -54,12 +62,20 @@ def _parse_leniently(text: str) -> Any:
     if not text:
         raise UnusableError("empty", "the payload is empty")
     try:
-        quoted = _NOT_FINITE.sub(lambda match: f'"{match[1]}"' if match[1] else match[0], text)
+        quoted = _NOT_FINITE.sub(_as_string, text)
         return _mark_nulls(orjson.loads(quoted))
     except orjson.JSONDecodeError as error:
         if text[0] in "{[":
             raise UnusableError("malformed", f"not JSON: {error.msg} in {shorten(text)}") from None
         return text
+
+
+def _as_string(match: re.Match[str]) -> str:
+    return f'"{match[1]}"' if match[1] else _UNESCAPED.sub(_escape, match[0])
+
+
+def _escape(match: re.Match[str]) -> str:
+    return match["sound"] or ("\ufffd" if match["half"] else f"\\u{ord(match[0]):04x}")
 
 
 def _mark_nulls(document: Any) -> Any:

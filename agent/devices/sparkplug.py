@@ -3,33 +3,37 @@
 Field numbers and rules follow the Eclipse Sparkplug 3.0 specification, chapters 5 and 6.
 """
 
+import zlib
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
 from agent.devices.payloads import NULL
+from agent.devices.rebirths import EARLIER_LIFE, RESTARTED, Metric, Order, Rebirths
 from agent.devices.values import from_float32
 from agent.events import UnusableError
-from plant.formats.times import SECOND
 
-REBIRTH_INTERVAL = 30 * SECOND
-"""A node is asked for a rebirth no more often than this."""
 MOST_METRICS = 1_000_000
 """The limit on the metrics remembered from all births together."""
+MOST_IN_A_MESSAGE = MOST_NODES = 100_000
 
 _GOOD_QUALITY = 192
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
-_BOOLEAN = 11
+_BOOLEAN, _BYTES = 11, 17
+_ARRAYS = dict(enumerate(("i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"), 22))
+_COUNTED = ("NBIRTH", "DBIRTH", "NDATA", "DDATA", "DDEATH")
 
 # Only the fields that are read. A trailing * marks a repeated one.
 _SCHEMA = {
     "Payload": "1 timestamp uint64, 2 metrics Metric*, 3 seq uint64",
     "Metric": "1 name string, 2 alias uint64, 3 timestamp uint64, 4 datatype uint32, "
     "5 historical bool, 7 null bool, 9 properties Properties, 10 int uint32, 11 long uint64, "
-    "12 float float, 13 double double, 14 boolean bool, 15 string string, 18 template Template",
+    "12 float float, 13 double double, 14 boolean bool, 15 string string, "
+    "16 bytes bytes, 18 template Template",
     "Properties": "1 keys string*, 2 values Property*",
     "Property": "3 int uint32, 8 string string",
     "Template": "2 metrics Metric*, 5 definition bool",
@@ -74,87 +78,160 @@ class _Node:
 
     names: dict[int, str] = field(default_factory=dict)
     declared: dict[tuple[str | None, str], _Declared] = field(default_factory=dict)
-    seq: int | None = None
+    order: Order = field(default_factory=Order)
 
     @property
     def size(self) -> int:
         return 1 + len(self.names) + len(self.declared)
 
+    def knows(self, metric: Metric) -> bool:
+        return metric in self.names if isinstance(metric, int) else metric in self.declared
+
 
 class Host:
-    """Births are not stored: one missed while offline would give old aliases wrong meanings."""
+    """Births are not stored: one missed while offline would give old aliases wrong meanings.
+
+    Nodes are keyed by the topic on which they take commands.
+    """
 
     def __init__(self) -> None:
         self._nodes: dict[str, _Node] = {}
-        self._asked: dict[str, int] = {}
+        self._rebirths: dict[str, Rebirths] = {}
+        self._with_gaps: set[str] = set()
+        self._to_ask: list[str] = []
         self._size = 0
-        self.to_ask: list[str] = []
-        """The NCMD topics of nodes that should be asked for a rebirth."""
 
     def forget(self) -> None:
-        self._nodes.clear()
-        self._asked.clear()
-        self._size = 0
+        self._forget_births()
+        self._rebirths.clear()
+
+    def requests(self, now: int) -> list[tuple[str, bytes]]:
+        """The topic and payload of each rebirth request that has fallen due."""
+        for command in sorted(self._with_gaps):
+            order = self._nodes[command].order
+            if order.has_lost(now) and self._rebirths[command].after_gap(now):
+                self._to_ask.append(command)
+            if not order.is_waiting:
+                self._with_gaps.remove(command)
+        topics, self._to_ask = self._to_ask, []
+        return [(topic, rebirth_request(now)) for topic in topics]
+
+    def refused(self, topic: str) -> None:
+        """A birth that cannot be read ends the old aliases, and asking would only repeat it."""
+        if (address := _address(topic)) is not None and address.kind.endswith("BIRTH"):
+            node = self._node(address.command, anew=address.kind == "NBIRTH")
+            self._rebirths[address.command].unreadable.add(address.device)
+            for key in [key for key in node.declared if key[0] == address.device]:
+                del node.declared[key]
+                self._size -= 1
 
     def metrics(
         self, topic: str, data: bytes, now: int, ask: bool
     ) -> list[dict[str, Any] | UnusableError]:
         """One entry for each metric of a birth or data message, and none for other messages."""
-        levels = topic.split("/")
-        if len(levels) not in (4, 5) or levels[2] not in (
-            "NBIRTH",
-            "DBIRTH",
-            "NDATA",
-            "DDATA",
-            "DDEATH",
-        ):
+        if (address := _address(topic)) is None:
             return []
-        namespace, group, kind, node_id, *device = levels
+        command, kind, group, node_id, device = address
+        payload = self._parse(topic, data)
+        node = self._node(command, anew=kind == "NBIRTH")
+        stamp = (payload.seq, payload.timestamp * 1000, zlib.crc32(data), now)
+        place = node.order.take(*stamp)
+        if place == RESTARTED:  # and its birth was missed
+            node = self._node(command, anew=True)
+            node.order.take(*stamp)
+        elif place == EARLIER_LIFE:
+            raise UnusableError("unknown_alias", f"it is from before node {node_id}'s last birth")
+        rebirths, birth = self._rebirths[command], kind.endswith("BIRTH")
+        envelope: dict[str, Any] = {"group": group, "node": node_id, "device": device}
+        envelope["origin"] = "/".join(filter(None, envelope.values()))
+        envelope["time"] = payload.timestamp or None
+        unknown: list[Metric] = []
+        self._size -= node.size
+        items: list[Any] = _items(node, payload.metrics, envelope, birth, "", unknown)
+        self._size += node.size
+        if birth:
+            rebirths.born(device, node.knows)
+        if ask and node.order.is_waiting:
+            self._with_gaps.add(command)
+        if unknown:
+            if ask and rebirths.after_unknown(unknown[0], device, now):
+                self._to_ask.append(command)
+            items.append(_unexplained(node_id, unknown, rebirths.why_not(device)))
+        return items
+
+    def _parse(self, topic: str, data: bytes) -> Any:
         try:
             payload = _payload_class().FromString(data)
         except DecodeError:
+            self.refused(topic)
             raise UnusableError("malformed", "not a Sparkplug B payload") from None
-        if self._size > MOST_METRICS:
+        if len(payload.metrics) > MOST_IN_A_MESSAGE:
+            self.refused(topic)
+            raise UnusableError("too_large", f"over {MOST_IN_A_MESSAGE:,} metrics")
+        return payload
+
+    def _node(self, command: str, anew: bool) -> _Node:
+        if len(self._rebirths) > MOST_NODES:
             self.forget()
-        command = f"{namespace}/{group}/NCMD/{node_id}"
-        self._size -= self._nodes[command].size if command in self._nodes else 0
-        if kind == "NBIRTH" or command not in self._nodes:
+        elif self._size > MOST_METRICS:
+            self._forget_births()
+        if anew or command not in self._nodes:
+            self._size += 1 - (self._nodes[command].size if command in self._nodes else 0)
             self._nodes[command] = _Node()
-        node = self._nodes[command]
-        # A gap means that a message was missed. A count that fell back shows a missed node birth.
-        step = 1 if node.seq is None else (payload.seq - node.seq) % 256
-        missed = step > 1
-        if step > 128:
-            node = self._nodes[command] = _Node()
-        node.seq = payload.seq
-        envelope = {"group": group, "node": node_id, "device": device[0] if device else None}
-        envelope["time"] = payload.timestamp or None
-        items = _items(node, payload.metrics, envelope, kind.endswith("BIRTH"), "")
-        self._size += node.size
-        lost = missed or any(isinstance(item, UnusableError) for item in items)
-        if ask and lost and abs(now - self._asked.get(command, 0)) >= REBIRTH_INTERVAL:
-            self._asked[command] = now
-            self.to_ask.append(command)
-        return items
+            self._rebirths.setdefault(command, Rebirths())
+        return self._nodes[command]
+
+    def _forget_births(self) -> None:
+        self._nodes.clear()
+        self._with_gaps.clear()
+        self._size = 0
+
+
+class _Address(NamedTuple):
+    command: str
+    kind: str
+    group: str
+    node: str
+    device: str | None
+
+
+def _address(topic: str) -> _Address | None:
+    """None for a topic whose messages have no place in a node's sequence."""
+    levels = topic.split("/")
+    if len(levels) not in (4, 5) or levels[2] not in _COUNTED:
+        return None
+    namespace, group, kind, node, *device = levels
+    return _Address(f"{namespace}/{group}/NCMD/{node}", kind, group, node, next(iter(device), None))
+
+
+def _unexplained(node: str, unknown: list[Metric], remark: str) -> UnusableError:
+    first = unknown[0]
+    what = f"alias {first}" if isinstance(first, int) else f"the type and unit of {first[1]}"
+    more = f" and {len(unknown) - 1} more" * (len(unknown) > 1)
+    return UnusableError("unknown_alias", f"no birth of node {node} explains {what}{more}{remark}")
 
 
 def _items(
-    node: _Node, metrics: Any, envelope: dict[str, Any], birth: bool, folder: str
-) -> list[dict[str, Any] | UnusableError]:
-    items: list[dict[str, Any] | UnusableError] = []
+    node: _Node,
+    metrics: Any,
+    envelope: dict[str, Any],
+    birth: bool,
+    folder: str,
+    unknown: list[Metric],
+) -> list[dict[str, Any]]:
+    items: list[dict[str, Any]] = []
     for metric in metrics:
         if birth and metric.name and metric.HasField("alias"):
             node.names[metric.alias] = folder + metric.name
         name = folder + metric.name if metric.name else node.names.get(metric.alias)
         if name is None:
-            detail = f"no birth of node {envelope['node']} explains alias {metric.alias}"
-            items.append(UnusableError("unknown_alias", detail))
+            unknown.append(metric.alias)
             continue
         own = envelope | {"name": name, "time": metric.timestamp or envelope["time"]}
         own["historical"] = metric.historical or envelope.get("historical", False)
         if metric.HasField("template"):
             if not metric.template.definition:
-                items += _items(node, metric.template.metrics, own, birth, name + "/")
+                items += _items(node, metric.template.metrics, own, birth, name + "/", unknown)
             continue
         properties = dict(zip(metric.properties.keys, metric.properties.values, strict=False))
         key = (envelope["device"], name)
@@ -162,8 +239,7 @@ def _items(
             unit = getattr(properties.get("engUnit"), "string", None)
             node.declared[key] = _Declared(metric.datatype, unit)
         elif key not in node.declared:
-            detail = f"no birth of node {envelope['node']} gives the type and unit of {name}"
-            items.append(UnusableError("unknown_alias", detail))
+            unknown.append(key)
             continue
         declared = node.declared[key]
         own["good"] = "Quality" not in properties or properties["Quality"].int == _GOOD_QUALITY
@@ -172,11 +248,16 @@ def _items(
 
 
 def _value(metric: Any, datatype: int) -> object:
-    kinds = ("int", "long", "float", "double", "boolean", "string")
+    kinds = ("int", "long", "float", "double", "boolean", "string", "bytes")
     kind = next((kind for kind in kinds if metric.HasField(kind)), None)
     if metric.null or kind is None:
         return NULL
     value = getattr(metric, kind)
+    if kind == "bytes" and datatype != _BYTES:
+        layout = np.dtype("<" + _ARRAYS.get(datatype, "u1"))
+        if datatype not in _ARRAYS or len(value) % layout.itemsize:
+            return NULL
+        return np.frombuffer(value, layout).tolist()
     if kind in ("int", "long") and datatype in _SIGNED_BITS:  # signed, in an unsigned field
         span = 1 << _SIGNED_BITS[datatype]
         return (value + span // 2) % span - span // 2

@@ -1,14 +1,13 @@
-"""One value of a message as a number, a register, a switch or a quality."""
+"""One value of a message as a number, a switch or a quality."""
 
 import math
 import re
-import struct
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from agent.devices.payloads import NULL
-from agent.devices.schema import Channel
 from agent.events import UnusableError
 from plant.errors import shorten
 from plant.formats.documents import LARGEST_NUMBER
@@ -21,15 +20,8 @@ _NUMBER = re.compile(
 _NO_VALUE = frozenset(("", "null", "none", "unknown", "unavailable", "n/a"))
 _ON = frozenset(("true", "on", "yes", "run", "running", "started"))
 _OFF = frozenset(("false", "off", "no", "stop", "stopped", "idle"))
-_STRUCT = {
-    "int8": "b",
-    "uint8": "B",
-    "int16": "h",
-    "uint16": "H",
-    "int32": "i",
-    "uint32": "I",
-    "float32": "f",
-}
+_STATUS = re.compile(r"(?:^|\bstatus(?:code)?[_.]?)(good|ok|true|bad|uncertain)", re.IGNORECASE)
+_UA_CODE = re.compile(r"\((0x[\da-f]{1,8})\)$|^(0x[\da-f]{8})$", re.IGNORECASE)
 
 
 def from_float32(value: float) -> float:
@@ -61,32 +53,6 @@ def number(raw: Any) -> tuple[float, str | None]:
     return finite(float(match["number"].replace(",", "."))), match["unit"]
 
 
-def register(raw: Any, channel: Channel) -> float:
-    """Read hexadecimal text, or an integer that holds a register's bits, as the channel's type."""
-    layout = struct.Struct(
-        (">" if channel.byte_order == "big" else "<") + _STRUCT.get(channel.type or "", "B")
-    )
-    if raw is NULL:
-        raise UnusableError("no_value", "the value is null")
-    try:
-        if channel.hex:
-            data = bytes.fromhex(raw.strip().lower().removeprefix("0x"))[channel.byte :]
-            if channel.type is None and 0 < len(data) <= 8:
-                return float(int.from_bytes(data, channel.byte_order))
-            if channel.type is None:
-                raise ValueError
-        else:
-            whole = number(raw)[0]
-            if not whole.is_integer():
-                raise ValueError
-            data = int(whole).to_bytes(layout.size, signed=whole < 0)
-        value = layout.unpack_from(data)[0]
-    except (AttributeError, ValueError, OverflowError, struct.error):
-        wanted = ("hexadecimal text of " if channel.hex else "") + (channel.type or "an integer")
-        raise UnusableError("not_a_number", f"{shorten(raw)} is not {wanted}") from None
-    return finite(from_float32(value) if channel.type == "float32" else float(value))
-
-
 def switch(raw: Any) -> bool | None:
     """True or false where the value is a word or a boolean that says so."""
     if type(raw) is bool:
@@ -95,10 +61,28 @@ def switch(raw: Any) -> bool | None:
     return True if word in _ON else False if word in _OFF else None
 
 
-def is_good(quality: Any) -> bool:
-    """True, "good", "ok" and OPC's good codes (192 to 219) are good, and so is no quality."""
-    if type(quality) is int:
-        return 192 <= quality <= 219
+def is_good(quality: Any, good: Collection[str] | None = None) -> bool:
+    """Whether a quality is one of `good`, in lower case, or else good as OPC spells it.
+
+    A bare number is OPC Classic's, where 0 is bad. OPC UA's codes are known by how they are
+    written, and are good if their two highest bits are clear (OPC 10000-4, StatusCode).
+    """
+    if quality is None:
+        return True
+    if good is not None:
+        whole = type(quality) is float and quality.is_integer()
+        return str(int(quality) if whole else quality).strip().casefold() in good
+    if type(quality) is dict:
+        if type(code := quality.get("Code")) is int:
+            return code >> 30 == 0
+        return not quality or is_good(quality.get("Symbol", False))
     if type(quality) is str:
-        return quality.strip().casefold().startswith(("good", "ok", "true"))
-    return quality is None or quality is True
+        text = quality.strip()[-500:]
+        if words := _STATUS.findall(text):
+            return words[-1].casefold() not in ("bad", "uncertain")
+        if ua := _UA_CODE.search(text):
+            return int(ua[1] or ua[2], 16) >> 30 == 0
+        return re.fullmatch(r"[12][0-9]{2}|0x[\dA-Fa-f]+", text) is not None and is_good(
+            int(text, 0)
+        )
+    return quality is True or (type(quality) in (int, float) and 192 <= quality <= 219)

@@ -11,6 +11,7 @@ from agent.core.alerts import Watch
 from agent.core.flags import CLOCK, LATE, LEFT_OUT, REPEATING
 from agent.core.fleet import Group
 from agent.core.stops import DOUBTED, UNKNOWN_AGE
+from agent.devices import origins
 from agent.events import RUNNING, Event, Message, Reading, Report, SetAside, UnusableError
 from agent.ledger import corrections
 from agent.ledger.books import Books
@@ -67,7 +68,7 @@ class Intake:
     def _take(self, parcel: Parcel) -> list[Outcome]:
         outcomes: list[Outcome] = []
         message, stamps = parcel.message, _Stamps()
-        untimed = any(not isinstance(e, SetAside) and e.time is None for e in parcel.events)
+        untimed = any(map(_counts_from_arrival, parcel.events))
         repeated = untimed and self._is_repeat(parcel)
         for event in parcel.events:
             try:
@@ -83,7 +84,11 @@ class Intake:
                 machine = self._machine(event.machine, group, time)
                 if isinstance(event, Report):
                     outcomes.append(self._report(event, machine, group, time, message))
-                elif event.sensor == RUNNING:
+                    self._accept_origins(machine, group)
+                    continue
+                for key in event.lacks:
+                    self._remark(machine, group, message, f"no_{key}:{event.sensor}")
+                if event.sensor == RUNNING:
                     outcomes.append(self._signal(event, machine, group, time, message))
                 else:
                     outcomes.append(self._reading(event, machine, group, time, parcel, stamps))
@@ -141,6 +146,13 @@ class Intake:
         name, value, message = reading.sensor, reading.value, parcel.message
         watch = self._books.watches.get(machine.id, machine.name, group, message.received)
         own, start = watch.of(name), group.calendar.start_of(time)
+        if reading.origin is not None:
+            # What the broker replays may be older than a change of origin that is known.
+            known = dict(own.origins) if message.retained and own.origins else own.origins
+            doubt, changed = origins.follow(known, reading.origin)
+            watch.changed |= changed
+            if doubt is not None:
+                self._remark(machine, group, message, f"{doubt.flag}:{name}")
         if reading.time is None:
             start = max(start, machine.next)
         is_newest = reading.time is not None and time >= own.stamp
@@ -163,7 +175,8 @@ class Intake:
                 self._remark(machine, group, message, f"{REPEATING}:{name}")
             raise UnusableError(DUPLICATE, f"{name}: the same time and value came before")
         watch.read(group.vocabulary.sensor(name), time, value, message.received, reading.hold)
-        if is_newest and not (message.retained or message.clock_behind or reading.historical):
+        is_live = not (message.retained or message.clock_behind or reading.historical)
+        if is_newest and is_live and not reading.relative:
             stamps[machine.id, name] = (machine, group, watch, time)
         if outcome != STORED:
             self._remark(machine, group, message, f"{LATE}:{name}")
@@ -269,6 +282,13 @@ class Intake:
         chain.append(self._database, [chain.Entry(chain.REPORT, machine.name, time, body)])
         return outcome
 
+    def _accept_origins(self, machine: Machine, group: Group) -> None:
+        """The crew has been at the machine, so a sensor that has changed is the one they left."""
+        if self._books.fleet.config.sources:
+            watch = self._books.watches.get(machine.id, machine.name, group)
+            for own in watch.sensors.values():
+                watch.changed |= origins.accept(own.origins)
+
     def _check_new(self, report: Report, body: dict[str, object], start: int, end: int) -> None:
         query = (
             "SELECT seq FROM records WHERE kind = 'report' AND machine = ? "
@@ -289,3 +309,10 @@ class Intake:
         self._database.executemany(insert, rows[-limit:])
         trim = "DELETE FROM set_aside WHERE seq <= (SELECT max(seq) FROM set_aside) - ?"
         self._database.execute(trim, (limit,))
+
+
+def _counts_from_arrival(event: Event) -> bool:
+    """Then a redelivery would get another time, and pass for new."""
+    if isinstance(event, SetAside):
+        return False
+    return event.time is None or (isinstance(event, Reading) and event.relative)

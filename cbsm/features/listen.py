@@ -9,9 +9,10 @@ from paho.mqtt.client import MQTTMessage
 
 from agent.config import Config
 from agent.core.fleet import Fleet, Ownership, check_monitors
+from agent.devices import origins
 from agent.devices.decoder import Decoder
 from agent.devices.vocabulary import Vocabulary, VocabularyOf
-from agent.events import RUNNING, Message, Reading, Report, SetAside
+from agent.events import RUNNING, Message, Reading, Report, SetAside, UnusableError
 from plant.formats.files import decode
 from plant.formats.times import format_time, wall_clock
 from plant.model import Model
@@ -20,15 +21,16 @@ from policies.policyfile import read_policy
 
 _REMEMBERED = 100_000
 _SHOWN_BYTES = 300
+_SHOWN_FIELDS = ("machine", "sensor", "value", "time", "historical", "hold", "feature")
 
 
 class Listener:
     def __init__(self, config: Config, source: Path | None) -> None:
         self._vocabulary_of = _vocabularies(config, source)
         self.decoder = Decoder(config, self._vocabulary_of)
-        self._checker = Decoder(config, self._vocabulary_of, tell_absent=True)
         self._queue: Queue[Message] = Queue(maxsize=1000)
         self._seen: dict[Reading, None] = {}
+        self._origins: dict[tuple[str, str], origins.Known] = {}
         self.skipped = 0
 
     def receive(self, message: MQTTMessage) -> None:
@@ -56,20 +58,39 @@ class Listener:
             "reports": [],
             "set_aside": [],
         }
-        for event in self.decoder.decode(message):
-            if isinstance(event, Reading) and self._is_repeat(event):
-                event = SetAside("duplicate", "the same time and value came before", event.machine)
+        notes: list[str] = []
+        doubts: list[str] = []
+        for event in self.decoder.decode(message, notes):
+            if isinstance(event, Reading):
+                event = self._checked(event, doubts)
             if isinstance(event, SetAside):
                 heard["set_aside"].append({key: getattr(event, key) for key in event._fields[:3]})
                 continue
-            fields = event._asdict() | {"time": event.time and format_time(event.time)}
+            time = {"time": event.time and format_time(event.time)}
             if isinstance(event, Report):
-                heard["reports"].append(fields)
+                heard["reports"].append(event._asdict() | time)
             else:
-                heard["readings"].append(fields | self._meaning(event))
-        asides = (event for event in self._checker.decode(message) if isinstance(event, SetAside))
-        lacking = {event.detail: None for event in asides if event.reason == "absent"}
-        return heard | {"not_found": list(lacking) if heard["readings"] else []}
+                fields = {key: getattr(event, key) for key in _SHOWN_FIELDS}
+                heard["readings"].append(fields | time | self._meaning(event))
+        lacking = list(dict.fromkeys(notes)) if heard["readings"] else []
+        return heard | {"not_found": lacking, "warnings": list(dict.fromkeys(doubts))}
+
+    def _checked(self, reading: Reading, doubts: list[str]) -> Reading | SetAside:
+        """Held against the messages before it, as the agent would."""
+        machine, sensor = reading.machine, reading.sensor
+        if reading.origin is not None and sensor != RUNNING:
+            if len(self._origins) > _REMEMBERED:
+                self._origins.clear()
+            known = self._origins.setdefault((machine, sensor), {})
+            try:
+                doubt, _ = origins.follow(known, reading.origin)
+            except UnusableError as error:
+                return SetAside(error.reason, error.detail, machine)
+            if doubt is not None:
+                doubts.append(f"{doubt.flag}: {sensor} of {machine} {doubt.detail}")
+        if self._is_repeat(reading):
+            return SetAside("duplicate", "the same time and value came before", machine)
+        return reading
 
     def _is_repeat(self, reading: Reading) -> bool:
         if reading.time is None:
@@ -88,7 +109,8 @@ class Listener:
             for m in monitors
             if m.name == reading.sensor and not m.derivation
         )
-        return {"unit": vocabulary.sensor(reading.sensor).unit, "level": next(levels, None)}
+        unit, origin = vocabulary.sensor(reading.sensor).unit, reading.origin
+        return {"unit": unit, "level": next(levels, None), "origin": origin and origin.name}
 
 
 def _vocabularies(config: Config, source: Path | None) -> VocabularyOf:
@@ -117,8 +139,12 @@ def lines(heard: dict[str, Any]) -> Iterator[str]:
         what = f"{reading['sensor']} = {reading['value']:g} {reading['unit']}".rstrip()
         if reading["sensor"] == RUNNING:
             what = "running" if reading["value"] else "stopped"
+        if reading["feature"]:
+            what += f" (the waveform's {reading['feature']})"
         level = "" if reading["level"] is None else f", level {reading['level']}"
-        yield f"  {reading['machine']}: {what}{level}, at {reading['time'] or 'its arrival'}"
+        when = reading["time"] or "its arrival"
+        origin = f", from {reading['origin']}" if reading["origin"] else ""
+        yield f"  {reading['machine']}: {what}{level}, at {when}{origin}"
     for report in heard["reports"]:
         left = f", left {report['state']}" if report["state"] else ""
         when = report["time"] or "its arrival"
@@ -127,5 +153,7 @@ def lines(heard: dict[str, Any]) -> Iterator[str]:
         yield f"  set aside ({part['reason']}): {part['detail']}"
     for detail in heard["not_found"]:
         yield f"  not in this message: {detail}"
+    for detail in heard["warnings"]:
+        yield f"  warning, {detail}"
     if not (heard["readings"] or heard["reports"] or heard["set_aside"]):
         yield "  passed over: nothing in it is for this agent's machines and monitors"

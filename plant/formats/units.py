@@ -3,33 +3,114 @@
 import re
 import unicodedata
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from plant.errors import InputError, shorten
 
-# What these mean on a sensor. To a physicist C is a coulomb, g a gram and a hertz one radian
-# a second.
-_SPELLINGS = {
-    "degC": "c °c oc degc deg_c deg.c celsius degreesc degreescelsius cel",
-    "degF": "f °f of degf deg_f deg.f fahrenheit degreesf degreesfahrenheit",
-    "kelvin": "k kelvin",
-    "standard_gravity": "g",
-    "millistandard_gravity": "mg",
-    "mm/s": "mm/s mm/sec mm_s mmps",
-    "inch/s": "in/s in/sec in_s ips",
-    "m/s**2": "m/s2 m/s^2",
-    "revolution/s": "hz",
-    "rpm": "rpm 1/min r/min",
-    "A": "a amp amps",
-}
-_MEANING = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+MOTION = ("m", "m/s", "m/s**2")
+"""Displacement, velocity and acceleration."""
+
+
+def _meanings(spellings: dict[str, str]) -> dict[str, str]:
+    return {word: unit for unit, words in spellings.items() for word in words.split()}
+
+
+# What these mean on a sensor, in any letter case. To a physicist C is a coulomb and g a gram.
+_WHOLE = _meanings(
+    {
+        "degC": "c °c oc degc deg_c deg.c celsius degreesc degreescelsius cel",
+        "degF": "f °f of degf deg_f deg.f fahrenheit degreesf degreesfahrenheit",
+        "kelvin": "k °k kelvin",
+        "standard_gravity": "g gs g's gn",
+        "millistandard_gravity": "mg",
+        "mm/s": "mm_s mmps",
+        "inch/s": "in_s ips",
+        "rpm": "rpm cpm r/min u/min tr/min",
+        "Hz": "cps rps r/s",
+        "kgf/cm**2": "kg/cm2 kg/cm^2 ksc",
+        "inch*kg/liter*standard_gravity": "inh2o inwc",
+        "mm*kg/liter*standard_gravity": "mmh2o mmwc",
+        "m*kg/liter*standard_gravity": "mh2o",
+        "percent": "% %rh pct",
+        "siemens/m": "s/m",
+        "siemens/cm": "s/cm",
+        "liter/min": "lpm",
+        "liter/s": "lps",
+        "gallon/min": "gpm usgpm",
+        "gallon/hour": "gph",
+        "foot**3/min": "cfm",
+        "m**3/hour": "m3h cmh m3_h",
+    }
+)
+# These may also be factors of a unit. To pint a mil is an angle, and Nm a count of yarn.
+_FACTORS = _meanings(
+    {
+        "A": "a amp amps",
+        "mA": "ma",
+        "V": "v",
+        "mV": "mv",
+        "kV": "kv",
+        "W": "w",
+        "kW": "kw",
+        "kWh": "kwh",
+        "hp": "hp",
+        "Hz": "hz",
+        "kHz": "khz",
+        "Pa": "pa",
+        "hPa": "hpa",
+        "kPa": "kpa",
+        "MPa": "mpa",
+        "bar": "bar bars",
+        "mbar": "mbar",
+        "psi": "psi",
+        "mmHg": "mmhg",
+        "inHg": "inhg",
+        "torr": "torr",
+        "thou": "mil mils thou",
+        "micrometer": "um \u03bcm micron microns",
+        "mm": "mm",
+        "cm": "cm",
+        "m": "m",
+        "inch": "in",
+        "foot": "ft",
+        "s": "s sec",
+        "min": "min",
+        "hour": "h hr",
+        "liter": "l",
+        "gallon": "gal",
+        "kg": "kg",
+        "revolution": "rev",
+    }
+)
+_AS_WRITTEN = {"mPa": "mPa", "MV": "MV", "Nm": "(N*m)", "NM": "(N*m)", "kNm": "(kN*m)"}
 # pint evaluates arithmetic, so it is shown nothing but a few names with small powers.
-_FACTOR = r"(?:[^\W\d]|%){1,24}(?:(?:\^|\*\*)-?\d)?"
-_UNIT = re.compile(rf"{_FACTOR}(?:[/*]{_FACTOR}){{0,3}}")
+_FACTOR = r"((?:[^\W\d]|%){1,24})(?:(?:\^|\*\*)?(-?[1-9]))?"
+_UNIT = re.compile(rf"(?:1?/)?{_FACTOR}(?:[/*]{_FACTOR}){{0,3}}")
+_REFERENCE = re.compile(
+    r"(m?bar|psi|[hkm]?pa)[_(\[-]?(g|gauge|a|abs|absolute)[)\]]?", re.IGNORECASE
+)
+_AMPLITUDE = re.compile(
+    r"(?<=.)[_(,]?(?:(rms)|(pk-?pk|p-p|peak-?(?:to-?)?peak)|(0-pk?|pk|peak))\)?$", re.IGNORECASE
+)
 
 
 class UnitError(InputError):
     """One unit cannot be turned into another."""
+
+
+class BrokenLibraryError(InputError):
+    """pint is installed, but does not load."""
+
+
+class _Spelt(NamedTuple):
+    """`reference` is "g" or "a" for a pressure that says it is gauge or absolute.
+
+    `amplitude` is 0 for RMS or a plain value, 1 for peak to peak, and 2 for peak.
+    """
+
+    unit: str | None
+    reference: str
+    amplitude: int
 
 
 def tidy(value: float) -> float:
@@ -46,29 +127,77 @@ def convert(value: float, unit: str, wanted: str) -> float:
     return value if rule == (1, 0) else tidy(value * rule[0] + rule[1])
 
 
-def _spelt(unit: str) -> str:
-    bare = re.sub(r"[\s(]*rms\)?$|\s", "", unicodedata.normalize("NFKC", unit), flags=re.IGNORECASE)
-    return _MEANING.get(bare.casefold(), bare)
+def motion(unit: str) -> int | None:
+    """Which of MOTION a unit measures, if any."""
+    return next((order for order, each in enumerate(MOTION) if _rule(unit[:100], each)), None)
+
+
+def _bare(unit: str) -> str:
+    text = unicodedata.normalize("NFKC", unit).replace("\u2212", "-")
+    return re.sub(r"\s", "", re.sub(r"[·⋅]", "*", text))
+
+
+def _spelt(unit: str) -> _Spelt:
+    bare, reference, amplitude = _bare(unit), "", 0
+    if match := _AMPLITUDE.search(bare):
+        bare, amplitude = bare[: match.start()], (match.lastindex or 1) - 1
+    if match := _REFERENCE.fullmatch(bare):
+        bare, reference = match[1], match[2][0].lower()
+    if bare.casefold() in _WHOLE:
+        return _Spelt(_WHOLE[bare.casefold()], reference, amplitude)
+    if re.fullmatch(r"\w+ \w+\^?[-⁻\u2212][1-9¹²³]", unit):
+        bare = _bare(unit.replace(" ", "*"))  # as in m s-2, which is no inverse square millisecond
+    if not _UNIT.fullmatch(bare):
+        return _Spelt(None, reference, amplitude)
+    return _Spelt(re.sub(_FACTOR, _factor, re.sub("^/", "1/", bare)), reference, amplitude)
+
+
+def _factor(match: re.Match[str]) -> str:
+    name = _AS_WRITTEN.get(match[1]) or _FACTORS.get(match[1].casefold(), match[1])
+    return f"{name}**{match[2]}" if match[2] else name
 
 
 @cache
-def _registry() -> Any:
-    import pint  # a quarter of a second, which a plant that sends the model's units never pays
+def _load() -> Any:
+    """The registry, or the error that loading it gave."""
+    try:
+        import pint  # a quarter of a second, which a plant that sends the model's units never pays
 
-    return pint.UnitRegistry()
+        return pint.UnitRegistry()
+    except Exception as error:  # 0.24 to 0.24.3 raise a TypeError beside flexparser 0.4
+        return error
+
+
+def _quantity(registry: Any, value: float, unit: str) -> Any:
+    """To pint a hertz is one radian a second. On a machine, what is counted in time is turns."""
+    quantity = registry.Quantity(value, unit)
+    is_rate = quantity.dimensionality == {"[time]": -1}
+    if is_rate and "radian" not in str(quantity.to_root_units().units):
+        return quantity * registry.revolution
+    return quantity
 
 
 @lru_cache(maxsize=1024)
 def _rule(unit: str, wanted: str) -> tuple[float, float] | None:
     """The scale and offset from one unit to another."""
-    unit, wanted = _spelt(unit), _spelt(wanted)
-    if unit == wanted:
+    have, want = _spelt(unit), _spelt(wanted)
+    if _bare(unit) == _bare(wanted) or (have == want and have.unit is not None):
         return 1, 0
-    if not (_UNIT.fullmatch(unit) and _UNIT.fullmatch(wanted)):
-        return None
+    if have.unit is None or want.unit is None or have.amplitude != want.amplitude:
+        return None  # peak and RMS are in proportion only for a pure sine
+    if isinstance(registry := _load(), Exception):
+        raise BrokenLibraryError(
+            f"units cannot be converted, since pint does not load ({registry!r:.150}); "
+            "run: pip install --upgrade 'pint>=0.24.4'"
+        )
     try:
-        zero, half, full = (_registry().Quantity(x, unit).m_as(wanted) for x in (0.0, 50.0, 100.0))
+        target = _quantity(registry, 1.0, want.unit).units
+        zero, half, full = (
+            _quantity(registry, x, have.unit).m_as(target) for x in (0, 50.0, 100.0)
+        )
+        atmospheres = {"ga": 1, "ag": -1}.get(have.reference + want.reference)
+        shift = registry.Quantity(atmospheres, "atm").m_as(target) if atmospheres else 0
     except Exception:  # pint raises errors of many unrelated types for text that is no unit
         return None
     linear = abs(zero + full - 2 * half) <= 1e-9 * abs(full - zero)
-    return ((full - zero) / 100, zero) if linear else None
+    return ((full - zero) / 100, zero + shift) if linear else None

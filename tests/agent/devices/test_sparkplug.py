@@ -3,13 +3,14 @@
 import struct
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from agent.devices.decoder import Decoder
-from agent.devices.vocabulary import Vocabulary
 from agent.events import Message
-from plant.formats.times import SECOND
+from plant.formats.times import HOUR, MINUTE, SECOND
 from tests.support.agents import START, config_of
-from tests.support.cases import load_case
+from tests.support.devices import VOCABULARY
 
 INT8, INT32, INT64, UINT8, FLOAT = 1, 3, 4, 5, 9
 NOW = START // 1000
@@ -30,18 +31,18 @@ def field(number, value):
 
 def metric(**fields):
     numbers = {"name": 1, "alias": 2, "time": 3, "datatype": 4, "properties": 9, "int": 10}
-    numbers |= {"long": 11, "float": 12, "boolean": 14, "template": 18}
+    numbers |= {"long": 11, "float": 12, "boolean": 14, "bytes": 16, "template": 18}
     return field(2, b"".join(field(numbers[key], value) for key, value in fields.items()))
 
 
 class Host:
-    def __init__(self, keys=""):
-        config = f"[[sources]]\npreset = 'sparkplug'\nmonitors.temperature = 'Motor/Temp'\n{keys}"
-        self.decoder = Decoder(config_of(config), lambda _: Vocabulary(load_case()))
+    def __init__(self, keys="", monitor="'Motor/Temp'"):
+        config = f"[[sources]]\npreset = 'sparkplug'\nmonitors.temperature = {monitor}\n{keys}"
+        self.decoder = Decoder(config_of(config), lambda _: VOCABULARY)
 
-    def send(self, kind, seq, *metrics, now=START):
+    def send(self, kind, seq, *metrics, now=START, time=NOW):
         topic = f"spBv1.0/g/{kind}/node" + "/pump" * kind.startswith("D")
-        payload = field(1, NOW) + b"".join(metrics) + field(3, seq)
+        payload = field(1, time) + b"".join(metrics) + field(3, seq)
         events = self.decoder.decode(Message(topic, payload, now))
         return [getattr(event, "reason", None) or (event.machine, event.value) for event in events]
 
@@ -109,9 +110,104 @@ def test_a_gap_in_the_sequence_asks_for_a_rebirth(keys, seq, asked):
     host = Host(keys)
     host.send("DBIRTH", 255, metric(name="Motor/Temp", alias=1, datatype=INT32))
     assert host.send("DDATA", seq, metric(alias=1, int=5)) == [("pump", 5)]
-    assert len(host.decoder.commands(START)) == asked
+    assert host.decoder.commands(START + SECOND) == []  # it may yet come
+    assert len(host.decoder.commands(START + 2 * SECOND)) == asked
+    assert host.decoder.commands(START + HOUR) == []
 
 
 def test_commands_and_deaths_are_not_readings():
     named = metric(name="Motor/Temp", datatype=INT32, int=5)
     assert Host().send("DCMD", 0, named) == Host().send("NDEATH", 0, named) == []
+
+
+TEMP = metric(name="Motor/Temp", alias=1, datatype=INT32, int=40)
+OTHERS = [
+    metric(
+        name=f"Area {n // 100}/{'Packaging line/' * 4}Tag {n}", alias=n + 2, datatype=INT32, int=n
+    )
+    for n in range(3499)
+]
+
+
+def requests_over_a_day(host, each_minute):
+    asked = []
+    for minute in range(24 * 60):
+        now = START + minute * MINUTE
+        each_minute(minute, now, asked[-1:] == [minute - 1])
+        asked += [minute] * len(host.decoder.commands(now + 5 * SECOND))
+    return asked
+
+
+def test_a_birth_of_3500_metrics_is_read():
+    host = Host()
+    assert sum(map(len, OTHERS)) > config_of().limits.payload_bytes
+    assert host.send("NBIRTH", 0, *OTHERS, TEMP) == [("node", 40)]
+    assert host.send("NDATA", 1, metric(alias=1, int=41)) == [("node", 41)]
+    assert host.decoder.commands(START + HOUR) == []
+
+
+def test_a_birth_past_the_limit_ends_the_old_aliases_and_is_not_asked_for_again():
+    host = Host("[limits]\nbulk_bytes = 1")
+    host.send("NBIRTH", 0, TEMP)
+    assert host.send("NBIRTH", 0, *OTHERS, TEMP) == ["too_large"]
+
+    def data(minute, now, _):
+        assert host.send("NDATA", (minute + 1) % 256, metric(alias=1, int=5), now=now) == [
+            "unknown_alias"
+        ]
+
+    assert requests_over_a_day(host, data) == []
+    host.send("NBIRTH", 0, TEMP)
+    assert host.send("NDATA", 1, metric(alias=1, int=5)) == [("node", 5)]
+
+
+@pytest.mark.parametrize("fault", ["no answer", "an alias left out", "numbers skipped"])
+def test_a_node_that_a_rebirth_does_not_mend_is_asked_five_times(fault):
+    host, count = Host(), [0]
+    host.send("NBIRTH", 0, TEMP)
+
+    def data(_, now, was_asked):
+        if was_asked and fault != "no answer":
+            count[0] = 0
+            host.send("NBIRTH", 0, TEMP, now=now)
+        count[0] += 2 if fault == "numbers skipped" else 1
+        alias = 1 if fault == "numbers skipped" else 9
+        host.send("NDATA", count[0] % 256, metric(alias=alias, int=5), now=now)
+
+    assert requests_over_a_day(host, data) == [0, 1, 2, 4, 8]
+
+
+def test_a_node_that_loses_a_message_now_and_then_is_asked_each_time():
+    host = Host()
+    host.send("NBIRTH", 0, TEMP)
+
+    def data(minute, now, _):
+        if minute % 120 != 7:
+            host.send("NDATA", (minute + 1) % 256, metric(alias=1, int=5), now=now)
+
+    assert requests_over_a_day(host, data) == list(range(8, 24 * 60, 120))
+
+
+@given(st.permutations(range(1, 9)), st.integers(0, 255), st.lists(st.integers(1, 8), max_size=2))
+def test_messages_in_any_order_and_repeated_keep_the_aliases(order, first, again):
+    host = Host()
+    host.send("DBIRTH", first, TEMP)
+    for n in [*order, *again]:
+        data = metric(alias=1, int=n)
+        assert host.send("DDATA", (first + n) % 256, data, time=NOW + n) == [("pump", n)]
+        assert host.decoder.commands(START + SECOND) == []
+    assert host.decoder.commands(START + HOUR) == []
+
+
+def test_a_straggler_from_before_the_birth_is_not_read_by_the_new_aliases():
+    host = Host()
+    host.send("NBIRTH", 0, TEMP)
+    assert host.send("NDATA", 77, metric(alias=1, int=5), time=NOW - 10) == ["unknown_alias"]
+    assert host.send("NDATA", 1, metric(alias=1, int=6)) == [("node", 6)]
+    assert host.decoder.commands(START + HOUR) == []
+
+
+def test_an_array_is_a_list_and_may_be_a_waveform():
+    host = Host(monitor="{name = 'Wave', waveform = 'peak'}")
+    wave = metric(name="Wave", datatype=23, bytes=struct.pack("<8h", *[300, -300] * 4))
+    assert host.send("NBIRTH", 0, wave) == [("node", 300)]

@@ -1,0 +1,88 @@
+"""A burst of samples, reduced to one of the numbers that condition monitoring trends.
+
+Every feature is taken about the burst's mean, so gravity and a sensor's bias drop out.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent.events import UnusableError
+from plant.arrays import Floats
+
+FEWEST_SAMPLES, MOST_SAMPLES = 8, 1 << 20
+VELOCITY_BAND = (10.0, 1000.0)
+"""In Hz: the usual band for the overall vibration of machines above 600 rpm."""
+RATIOS = ("crest_factor", "kurtosis")
+_SETTLING = 3
+"""So many cycles of a filter's lowest frequency are dropped at each end, where it rings."""
+
+
+def swings(samples: Floats) -> bool:
+    """Whether the samples lie evenly about zero, as overall values with fault codes do not."""
+    both_sides = min((samples < 0).mean(), (samples > 0).mean()) >= 0.25
+    return bool(both_sides and abs(samples.mean()) < 0.25 * samples.std())
+
+
+def feature(name: str, samples: Floats, rate: float | None, band: Sequence[float] | None) -> float:
+    """In the samples' unit, or without one for RATIOS. Kurtosis is 3 for Gaussian noise."""
+    if band is not None and name == "rms":
+        return band_rms(samples, rate, band, 0)
+    wave = samples - samples.mean()
+    if band is not None:
+        wave = _filtered(wave, *_within_reach(len(wave), rate, band))
+    rms, peak = math.sqrt(np.mean(wave**2)), float(abs(wave).max())
+    if name not in RATIOS:
+        return {"rms": rms, "peak": peak, "peak_to_peak": float(np.ptp(wave))}[name]
+    if not np.ptp(samples) or not rms:
+        raise UnusableError("bad_waveform", f"a flat line has no {name}")
+    return peak / rms if name == "crest_factor" else float(np.mean((wave / rms) ** 4))
+
+
+def band_rms(
+    samples: Floats, rate: float | None, band: Sequence[float] | None, integrals: int
+) -> float:
+    """The RMS within a band, after integrating so many times; -1 differentiates.
+
+    rms^2 = the sum over the band of PSD(f) df / (2 pi f)^(2 integrals)
+    """
+    from scipy import signal  # a second to load, which only a plant with waveforms pays
+
+    if band is None:
+        band = (VELOCITY_BAND[0], min(VELOCITY_BAND[1], (rate or 0) / 2))
+    rate, low, high = _within_reach(len(samples), rate, band)
+    frequencies, density = signal.periodogram(samples, rate, window="hann")
+    inside = (frequencies >= low) & (frequencies <= high)
+    weights = (2 * np.pi * frequencies[inside]) ** (-2.0 * integrals)
+    return math.sqrt(float(density[inside] @ weights) * rate / len(samples))
+
+
+def _within_reach(
+    count: int, rate: float | None, band: Sequence[float]
+) -> tuple[float, float, float]:
+    low, high = band
+    if rate is None or rate <= 0:
+        raise UnusableError("bad_waveform", "the message gives no sampling rate")
+    if not low < high <= rate / 2 * (1 + 1e-9):
+        detail = f"sampling at {rate:g} Hz shows nothing above {rate / 2:g} Hz; lower the band"
+        raise UnusableError("bad_waveform", detail)
+    if min(low, high - low) < rate / count * (1 - 1e-9):
+        detail = (
+            f"{count} samples at {rate:g} Hz resolve {rate / count:.3g} Hz; "
+            "send more, or give a band that starts no lower and is no narrower"
+        )
+        raise UnusableError("bad_waveform", detail)
+    return rate, low, high
+
+
+def _filtered(wave: Floats, rate: float, low: float, high: float) -> Floats:
+    from scipy import signal
+
+    if high < 0.999 * rate / 2:
+        sections = signal.butter(4, (low, high), "bandpass", fs=rate, output="sos")
+    else:
+        sections = signal.butter(4, low, "highpass", fs=rate, output="sos")
+    ends = min(math.ceil(_SETTLING * rate / low), len(wave) // 4)
+    passed: Floats = signal.sosfiltfilt(sections, wave, padlen=ends)
+    return passed[ends:-ends]
