@@ -42,6 +42,10 @@ class Tap:
         self._quality = optional_path(channel.quality or source.quality)
         good = channel.good or source.good
         self._good = {word.strip().casefold() for word in good} if good else None
+        self._needs = any(
+            path and key not in source.optional
+            for key, path in (("time", self._time), ("quality", self._quality))
+        )
         self._usual_unit = channel.unit or source.unit or ""
         self._unit = optional_path(
             channel.unit_from or (None if channel.unit else source.unit_from)
@@ -63,7 +67,8 @@ class Tap:
         raw, places = self._locate(item.places)
         quality = self._quality and self._quality.nearest(places)
         qualities = quality if type(quality) is list else None
-        if raw is not None or "quality" not in self._source.optional:  # else it is another value's
+        # An optional quality with no value beside it is some other value's.
+        if quality is not None and (raw is not None or "quality" not in self._source.optional):
             self._check_quality(None if qualities else quality)
         if raw is None:
             if notes is not None:
@@ -76,11 +81,16 @@ class Tap:
         if notes is not None and self._unit and stated is None and is_expected:
             taken = unit or sensor.unit or "the model's"
             notes.append(f"{sensor.name}: no unit at {self._unit.text}, so {taken} is assumed")
-        lacks = self._lacks(places[0], stamp, quality, sensor, notes)
+        lacks = self._lacks(places[0], stamp, quality, sensor, notes) if self._needs else ()
         samples, step, feature = [raw], None, None
         if type(raw) is list or self._layout is not None or self.channel.is_waveform:
             step = self._seconds_apart(places, sensor, notes)
             samples, feature = self._samples(raw, step, unit, sensor)
+            if notes is not None and len(samples) > 1 and not step and type(stamp) is not list:
+                notes.append(
+                    f"{sensor.name}: no step for its list, so all {len(samples)} entries count as "
+                    "readings of one moment; if they are not, give a position, a type or a waveform"
+                )
         if qualities is not None and (feature or len(qualities) != len(samples)):
             for each in qualities:
                 self._check_quality(each)

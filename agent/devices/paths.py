@@ -45,6 +45,11 @@ class Path:
 
     def nearest(self, places: Sequence[Any]) -> Any:
         """What the first of these places has at the path. The last is the whole message."""
+        if self.is_key and not self.is_rooted:  # the usual case, which cannot fail
+            for place in places:
+                if (found := self._search(place)) is not None:
+                    return found
+            return None
         misfit = None
         for index, place in enumerate(places):
             if index == 0 or type(place) is dict:
@@ -121,6 +126,8 @@ class Walk:
 
     def items(self, document: Any, names: Mapping[str, str]) -> list[Item]:
         items = [Item((document,), names)]
+        if not self._steps and type(document) is not list:
+            return items
         for step in self._steps:
             if isinstance(step, str):
                 items = [named for item in _spread(items) for named in self._named(item, step)]

@@ -66,12 +66,13 @@ def names_in(match: re.Match[str]) -> dict[str, str]:
     names = match.groupdict()
     if "machine" not in names or ("any" not in names and "machine2" not in names):
         return names
-    parts = [group for group in names if group.startswith("machine")]
-    end = match.end(parts[-1])
-    picked = {"machine": "-".join(names[group] for group in parts)}
-    if any(group.startswith("any") and match.end(group) <= end for group in names):
-        picked["origin"] = match.string[:end]
-    return picked | ({"monitor": names["monitor"]} if "monitor" in names else {})
+    last, number = "machine", 2
+    while (group := f"machine{number}") in names:
+        names["machine"] += f"-{names[group]}"
+        last, number = group, number + 1
+    if "any" in names and match.end("any") <= match.end(last):
+        names["origin"] = match.string[: match.end(last)]
+    return names
 
 
 def _compile(expression: str) -> re.Pattern[str]:

@@ -5,12 +5,16 @@ import re
 import tomllib
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from agent.events import Message
+from agent.devices.decoder import Decoder
+from agent.events import Message, Reading
 from cbsm.features.listen import Listener, lines
 from plant.formats.times import parse_time
 from tests.support.agents import Desk, config_of, logged
 from tests.support.cases import FOLDER
+from tests.support.devices import VOCABULARY
 from tests.support.needs import ROOT
 
 CASES = {c["id"]: c for c in map(json.loads, (FOLDER / "misreads.jsonl").read_text().splitlines())}
@@ -137,3 +141,32 @@ def test_a_report_with_a_raw_tab_is_recorded(db):
     with Desk(db) as desk:
         assert desk.send(*CASES["raw-tab"]["messages"][1].values()) == ["stored"]
     assert [report["note"] for report in logged(db, "reports")] == ["bearing\tchanged"]
+
+
+DECODERS = [Decoder(config_of(source), lambda _: VOCABULARY) for source in SHOWN]
+MESSAGES = [m for case in CASES.values() for m in case["messages"] if m["payload"][0] in "{["]
+ODD = [None, True, -1, 1e300, 2**63, "", "x", [], {}, [None], [[1]], [1] * 9, {"Value": {}}]
+
+
+def spoilt(part, chance):
+    if chance.random() < 0.12:
+        return chance.choice(ODD)
+    if isinstance(part, dict):
+        return {key: spoilt(value, chance) for key, value in part.items()}
+    return [spoilt(each, chance) for each in part] if isinstance(part, list) else part
+
+
+@given(st.randoms(use_true_random=True))
+def test_a_spoilt_message_gives_finite_readings_or_a_reason_of_its_own(chance):
+    for message in MESSAGES:
+        payload = json.dumps(spoilt(json.loads(message["payload"], strict=False), chance)).encode()
+        for decoder in DECODERS:
+            for event in decoder.decode(Message(message["topic"], payload, NOW)):
+                assert not isinstance(event, Reading) or abs(event.value) <= 1e18
+                assert not getattr(event, "detail", "").startswith("could not be read"), payload
+
+
+def test_listen_says_that_a_list_with_no_keys_is_taken_for_samples(tmp_path):
+    config = "[[sources]]\ntopic = 'mb/{machine}'\nmonitors.temperature = 'regs'"
+    [description] = heard("register-pair-as-samples", config, tmp_path)
+    assert "all 2 entries count as readings" in description["not_found"][0]
