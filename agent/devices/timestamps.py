@@ -26,7 +26,7 @@ def device_time(raw: Any, received: int, unit: str = "auto", zone: str | None = 
             return raw // 1000
         return round(min(max(raw, 0), 1e20) * _MICROSECONDS[unit])
     try:
-        moment = datetime.fromisoformat(raw.strip().upper())
+        moment = datetime.fromisoformat(_as_iso(raw.strip().upper()))
     except (AttributeError, ValueError):
         detail = f"{shorten(raw)} is neither Unix time nor like 2026-03-10T08:00:00Z"
         raise UnusableError("bad_time", detail) from None
@@ -41,6 +41,14 @@ def device_time(raw: Any, received: int, unit: str = "auto", zone: str | None = 
         detail = f"{shorten(raw)} has no offset; add one, or set timezone in the config"
         raise UnusableError("ambiguous_time", detail)
     return time
+
+
+def _as_iso(text: str) -> str:
+    """Loggers also write 2026/03/10 and 10.03.2026, which leave no doubt of the day."""
+    if text[4:5] == "-":
+        return text
+    text = re.sub(r"^(\d{4})[/.](\d\d)[/.](\d\d)", r"\1-\2-\3", text)
+    return re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", text)
 
 
 def check_plausible(time: int, message: Message, ahead: int) -> None:

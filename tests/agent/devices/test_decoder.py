@@ -103,6 +103,8 @@ def test_what_cannot_be_used_is_set_aside_with_its_reason(payload, reason):
         "2026-03-10 01:00:00+01",
         "20260309T190000-0500",
         "2026-03-10T00:00:00",
+        "2026/03/10 00:00:00",
+        "10.03.2026 00:00:00",
     ],
 )
 def test_times_in_every_usual_spelling_are_the_same_instant(time):

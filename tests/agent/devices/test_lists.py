@@ -131,6 +131,8 @@ def test_a_position_within_each_item_leaves_the_items_apart():
         ("columns = ['at', 'temp']", "1773100800,61,5\n1773100800,7", ["malformed", (0, 7)]),
         ("", "At;Temp\r\n2026-03-10 00:00:00Z;61,5", [(0, 61.5)]),
         ("", "SN42,at=2026-03-10T00:00:00Z,temp=142.7 F", [(0, 61.5)]),
+        ("", "sep=;\n# v2\nLog: hall B;\nat;temp\n1773100800;61,5", [(0, 61.5)]),
+        ("", 'at,note,temp\n1773100800,a;b,6\n1773100800,"c\nd",7', [(0, 6), (0, 7)]),
         ("separator = '&'", "at=1773100800&temp=61.5", [(0, 61.5)]),
         ("", "1773100800;61.5", ["malformed"]),
     ],
