@@ -148,6 +148,12 @@ def caveats(model: Model, case: Case, memory: Memory, flags: Sequence[str]) -> s
             f"Its {' and '.join(names)} read unlike a healthy machine's from the start, so it is "
             "compared with the fleet and not with itself"
         )
+    for kind, doubt in (
+        (NEW_ORIGIN, "comes from another device than before"),
+        (SHARED_ORIGIN, "mixes the readings of several devices"),
+    ):
+        if names := [flag.partition(":")[2] for flag in flags if flag.startswith(f"{kind}:")]:
+            sentences.append(f"Its {' and '.join(names[:_MOST_NAMED])} {doubt}")
     if evidence.contradicts:
         sentences.append(
             f"It is said to stand still, but its {' and '.join(evidence.contradicts)} read like a "
@@ -155,12 +161,6 @@ def caveats(model: Model, case: Case, memory: Memory, flags: Sequence[str]) -> s
         )
     if names := [flag.removeprefix("silent:") for flag in flags if flag.startswith("silent:")]:
         sentences.append(f"Nothing was heard of its {' and '.join(names[:_MOST_NAMED])}")
-    for kind, doubt in (
-        (NEW_ORIGIN, "comes from another device than before"),
-        (SHARED_ORIGIN, "mixes the readings of several devices"),
-    ):
-        if names := [flag.partition(":")[2] for flag in flags if flag.startswith(f"{kind}:")]:
-            sentences.append(f"Its {' and '.join(names[:_MOST_NAMED])} {doubt}")
     if own_note(memory).get(NO_LOAD):
         sentences.append("Its load was not heard, so only a large rise counts as wear")
     return "".join(f" {sentence}." for sentence in sentences)
