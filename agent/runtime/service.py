@@ -21,6 +21,7 @@ from agent.ledger.corrections import correct
 from agent.ledger.enrolment import enrol
 from agent.ledger.intake import Intake
 from agent.mqtt.broker import Connection
+from agent.mqtt.framing import Delivery
 from agent.mqtt.topics import within_limit
 from agent.runtime.backlog import Backlog
 from agent.runtime.clock import Clock, ClockWatch
@@ -173,9 +174,13 @@ class Agent:
         return until_due if 0 < until_due < _IDLE else _IDLE
 
     def _receive(self, seconds: float) -> None:
-        deliveries = self._session.exchange(seconds)
-        if not deliveries:
-            return
+        if deliveries := self._session.exchange(seconds):
+            self._hear(deliveries)
+        # A gap in a Sparkplug node's messages is given some time to fill, even if nothing comes.
+        for command in self._decoder.commands(self.clock.now()):
+            self._session.command(*command)
+
+    def _hear(self, deliveries: list[Delivery]) -> None:
         now, trusted = self._now()
         for delivery in deliveries:
             if delivery.topic == self._backlog.topic:
@@ -188,8 +193,6 @@ class Agent:
                 self.inbox.add(delivery, now, trusted)
         self._backlog.heard(self.inbox.times())
         self._sources.heard(deliveries)
-        for command in self._decoder.commands(now):
-            self._session.command(*command)
 
     def _with_storage(self) -> None:
         """All that needs the database. If it fails, nothing is acknowledged until it works."""

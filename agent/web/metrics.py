@@ -15,6 +15,7 @@ _COUNTERS = {
     "late_readings": "Readings that came after their period had closed",
     "reports": "Maintenance reports stored",
     "decisions": "Periods decided",
+    "rollbacks": "Times that the log was found to have gone backwards",
     "dropped": "QoS 0 messages lost while the database could not be written",
 }
 

@@ -14,8 +14,8 @@ BrokerUrl = Annotated[
     typer.Option(
         "--broker",
         metavar="URL",
-        help="mqtt://[USER@]HOST:PORT, or mqtts:// for TLS. A password is read from "
-        "CBSM_PASSWORD. Default: the config's, else mqtt://127.0.0.1:1883.",
+        help="mqtt://[USER@]HOST:PORT, mqtts:// for TLS, or ws:// and wss://. A password is "
+        "read from CBSM_PASSWORD. Default: the config's, else mqtt://127.0.0.1:1883.",
     ),
 ]
 ConfigPath = Annotated[

@@ -76,7 +76,11 @@ function trail({ model, conditions: names, decisions, reports }) {
     element(
       "tr",
       { className: decision.superseded ? "superseded" : "" },
-      element("td", { className: "number", title: `Hash ${decision.hash}` }, decision.record),
+      element(
+        "td",
+        { className: "number", title: decision.hash ? `Hash ${decision.hash}` : "Sealed" },
+        decision.record,
+      ),
       cell("nowrap", moment(decision.period_end)),
       cell("", decision.done),
       cell("", readings(decision).join(", ")),

@@ -122,7 +122,7 @@ def _read_audit(path: Path, wanted: Sequence[str]) -> tuple[History, Log]:
         from agent.audit.history import latest_policy, logged_periods
         from agent.storage.database import reading
 
-    with reading(path) as database:
+    with reading(path, at_length=True) as database:
         machines = logged_periods(database)
         if not machines:
             raise InputError(f"{path}: holds no decisions yet; let the agent run for longer")
