@@ -154,6 +154,8 @@ def advance(
         belief = belief.copy()
         belief[failed] = np.eye(len(model.states))[-1]
     before = [carried(model, action, known) for action, known in zip(done, memory, strict=True)]
+    for n in failed:
+        before[n] = instruments.after_failure(before[n])
     readings = [period.readings for period in periods]
     for n, period in enumerate(periods):
         if period.normal:

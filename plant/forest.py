@@ -2,7 +2,8 @@
 
 A tree lists its nodes from the root, each followed by its whole left branch and then its right.
 A node has the number of the feature that it splits on, from 1, or LEAF. Its value is the threshold
-up to which a case goes left, or a leaf's prediction.
+up to which a case goes left, or a leaf's prediction. After a case's own features come its blends,
+which are weighted sums of them.
 """
 
 from collections.abc import Sequence
@@ -30,16 +31,19 @@ class Forest:
     feature: Ints
     value: Floats
     children: Ints
+    blends: Floats
 
     @classmethod
-    def of(cls, trees: Sequence[Tree]) -> Self:
+    def of(cls, trees: Sequence[Tree], blends: Sequence[Sequence[float]] = ()) -> Self:
         sizes = [len(splits) for splits, _ in trees]
         roots = np.cumsum([0, *sizes[:-1]])
         children = [
             children_of(splits) + root for (splits, _), root in zip(trees, roots, strict=True)
         ]
         splits, values = (np.concatenate(part) for part in zip(*trees, strict=True))
-        return cls(roots, splits.astype(np.int64) - 1, values, np.concatenate(children))
+        return cls(
+            roots, splits.astype(np.int64) - 1, values, np.concatenate(children), np.array(blends)
+        )
 
     def predict(self, features: Floats) -> Floats:
         """(N, F) to (N,). A case gets the same bits whichever others share its batch."""
@@ -48,6 +52,8 @@ class Forest:
         return np.concatenate(parts) if parts else np.empty(0)
 
     def _mean(self, features: Floats) -> Floats:
+        if len(self.blends):  # unlike BLAS, einsum does not depend on the batch
+            features = np.hstack([features, np.einsum("nf,bf->nb", features, self.blends)])
         count, flat, children = len(self.roots), features.ravel(), self.children.ravel()
         reached = np.tile(self.roots, len(features))
         path, node = np.arange(len(reached)), reached.copy()

@@ -22,9 +22,8 @@ from plant.trends import TREND, Recent, Trends
 RELEASE = 0.5
 UNCONFIRMED = 0.4
 """So much is taken off a value that has not yet lasted."""
-AGE = "/age"
-"""Stands in place of a sensor's name, among the things that moved an index. No sensor's
-name can hold a slash."""
+AGE, PEAK = "/age", "/peak"
+"""These stand for a sensor's name among the things that hold up an index. No name has a slash."""
 _TRIED = np.linspace(0, 1, 12)
 """Shares of the way from a machine's baseline to the readings at which machines fail."""
 
@@ -32,11 +31,13 @@ Note = Mapping[str, Any]
 
 
 class Driver(NamedTuple):
-    """By how much the index would fall if a sensor read as `usual`, or if the machine were new."""
+    """By how much the index would fall if a sensor read as `usual`, if the machine were new, or if
+    it let go of its peak. A sensor's part is `earlier` if its latest reading is mostly back."""
 
     name: str
     rise: float
     usual: float
+    earlier: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,16 +83,21 @@ class HealthIndex:
     def drivers(self, notes: Sequence[Note]) -> list[list[Driver]]:
         """For each machine, what holds its index up, the strongest first."""
         trends, recent = self.trends, self.trends.recall(notes)
-        names = [*trends.own.inputs, AGE]
-        others = [trends.without(recent, sensor) for sensor in range(len(names) - 1)]
-        others.append(replace(recent, age=np.ones(len(notes))))
-        present, *without = self._predict([recent, *others])
-        rises = np.round(present - np.array(without), 4).T.tolist()
-        usual = np.column_stack([trends.usual(recent), np.zeros(len(notes))]).tolist()
-        return [
-            sorted((d for d in map(Driver, names, rise, own) if d.rise > 0), key=lambda d: -d.rise)
-            for rise, own in zip(rises, usual, strict=True)
-        ]
+        size = len(trends.own.inputs)
+        others = [trends.without(recent, sensor) for sensor in range(size)]
+        present, *without = self._predict(
+            [recent, *others, replace(recent, age=np.ones(len(notes)))]
+        )
+        peak = np.array([note[TREND]["held"][0] for note in notes])
+        rises = np.vstack([present - np.array(without), peak - present]).round(4).T.tolist()
+        moved = np.abs(trends.features(recent)[:, 3 * size : 6 * size]).reshape(-1, 3, size)
+        usual, earlier = (
+            np.pad(table, ((0, 0), (0, 2))).tolist()
+            for table in (trends.usual(recent), moved[:, 0] < moved.max(axis=1) / 2)
+        )
+        names = [*trends.own.inputs, AGE, PEAK]
+        every = (map(Driver, names, *row) for row in zip(rises, usual, earlier, strict=True))
+        return [sorted((d for d in some if d.rise > 0), key=lambda d: -d.rise) for some in every]
 
     def readings_for(self, wanted: float, note: Note) -> dict[str, float]:
         """Readings on the usual way to failure whose index comes nearest to the value wanted."""

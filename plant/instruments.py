@@ -18,6 +18,7 @@ from plant.monitors import Factor, Instruments, Monitor, Sensor
 from plant.ownlevel import Healthy
 from plant.schema.model import ModelFile
 from plant.schema.monitors import MonitorSection, SensorSection
+from plant.schema.readings import ReadingSection
 from plant.trends import Trends
 from plant.usual import both_limits, usual_figures
 
@@ -45,8 +46,8 @@ def instruments_of(file: ModelFile) -> Instruments:
         sensors += _sensors_of(monitor, section, table)
     for forest in (section.forest for section in sections.values() if section.forest):
         named = {sensor.name for sensor in sensors}
-        loads = ((name, load.unit) for name, load in forest.loads.items() if name not in named)
-        sensors += [Sensor(name, unit, "mean", is_load=True) for name, unit in loads]
+        loads = (_heard(name, load) for name, load in forest.loads.items() if name not in named)
+        sensors += [replace(load, is_load=True) for load in loads]
     period = parse_period(file.period)
     window = max(round(parse_duration(file.window or "0") / period), 1)
     sensors = _with_own_levels(file, sensors, monitors, window * period)
@@ -181,7 +182,7 @@ def health_index(section: MonitorSection) -> HealthIndex | None:
     )
     knee = frozen([each.knee for each in inputs.values()])
     noise = frozen([each.noise or abs(each.scale) for each in inputs.values()])
-    trees = Forest.of([(tree.splits, tree.values) for tree in forest.trees])
+    trees = Forest.of([(tree.splits, tree.values) for tree in forest.trees], forest.blends)
     trends = Trends(own, knee, noise, loads, forest.fast, forest.slow)
     return HealthIndex(trends, trees, forest.confirm, forest.failures)
 
@@ -219,6 +220,11 @@ def _sensor(
         limits = (extreme_limit(known[2], sign, known[1], section.in_a_row),)
     troubling = [limit.level for limit in limits if limit.sign > 0]
     troubling += known[:1] if known is not None and wears_upward else ()
-    valid = (section.valid[0], section.valid[1]) if section.valid else None
     least = min(troubling, default=math.inf)
-    return Sensor(name, section.unit, section.aggregate, valid, limits, least)
+    return replace(_heard(name, section), limits=limits, troubling=least)
+
+
+def _heard(name: str, section: ReadingSection) -> Sensor:
+    valid = (section.valid[0], section.valid[1]) if section.valid else None
+    seen = (section.codes_outside[0], section.codes_outside[1]) if section.codes_outside else None
+    return Sensor(name, section.unit, section.aggregate, valid, seen=seen)

@@ -5,13 +5,15 @@ import statistics
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from plant import windows
-from plant.arrays import Floats, Ints
+from plant.arrays import Bools, Floats, Ints
 from plant.derived import ABNORMAL, ACCEPTED, Derivation
+from plant.faultcodes import codes_outside
 from plant.health import HealthIndex
 from plant.limits import TRIP, Limit
 from plant.ownlevel import REPLACED, Healthy
@@ -45,7 +47,7 @@ def _rms(sizes: Sequence[float]) -> float:
 class Sensor:
     """A quantity that arrives over MQTT or stands in a history file.
 
-    A reading outside the `valid` range is a fault of the sensor, and is passed over.
+    A reading outside the `valid` range, or among the `codes`, is a fault and is passed over.
     From `troubling` upwards a reading is no longer that of a sound machine at rest.
     With `healthy`, each machine's readings are compared with its own level. A sensor that `is_load`
     does nothing but explain the levels of others. One that is `positive` is taken in
@@ -61,12 +63,24 @@ class Sensor:
     healthy: Healthy | None = None
     is_load: bool = False
     positive: bool = False
+    seen: tuple[float, float] | None = None
+
+    @cached_property
+    def codes(self) -> tuple[float, ...]:
+        """The usual codes for a fault that lie outside the range in which it has been `seen`."""
+        return codes_outside(*self.seen) if self.seen else ()
 
     def believed(self, readings: Sequence[float]) -> Sequence[float]:
-        if self.valid is None:
+        if self.valid is None and not self.codes:
             return readings
-        low, high = self.valid
-        return [value for value in readings if low <= value <= high]
+        low, high = self.valid or (-math.inf, math.inf)
+        return [value for value in readings if low <= value <= high and value not in self.codes]
+
+    def believes(self, readings: Floats) -> Bools:
+        """Which of many readings are `believed`. NaN is not."""
+        low, high = self.valid or (-math.inf, math.inf)
+        within = (readings >= low) & (readings <= high)
+        return within & ~np.isin(readings, self.codes) if self.codes else within
 
     def reduce(self, readings: Sequence[float]) -> float:
         """One value for a period's readings, which are in time order."""
@@ -233,6 +247,11 @@ class Instruments:
                 values[n] = given.get(name, math.nan)
             if note:
                 after[n][windows.OWN] = note
+
+    def after_failure(self, memory: Memory) -> Memory:
+        """A health index was learnt on lives that end at a failure, however that is mended."""
+        learnt = {monitor.name for monitor in self.monitors if monitor.health}
+        return {name: note for name, note in memory.items() if name not in learnt}
 
     def accepting(self) -> Memory:
         """The memory of a machine whose crew has said that its present readings are normal."""

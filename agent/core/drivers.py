@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from plant.health import AGE, Driver
+from plant.health import AGE, PEAK, Driver
 from plant.model import Model
 from plant.monitors import Measurement, Memory
 
@@ -38,32 +38,35 @@ def driver_fields(model: Model, drivers: Sequence[Driver], readings: Json) -> li
     """A sensor that was silent in this period has no `value`."""
     units = {sensor.name: sensor.unit for sensor in model.instruments.sensors}
     return [
-        {"sensor": None, "rise": rise}
-        if name == AGE
+        {"cause": name.lstrip("/"), "rise": rise}
+        if name in (AGE, PEAK)
         else {
-            "sensor": name,
+            "cause": "earlier_readings" if earlier else "reading",
             "rise": rise,
+            "sensor": name,
             "value": readings.get(name, {}).get("value"),
             "usual": usual,
             "unit": units[name],
         }
-        for name, rise, usual in drivers
+        for name, rise, usual, earlier in drivers
     ]
 
 
 def driver_sentence(fields: Sequence[Json]) -> str:
     """Such as " Its wear shows in vibration at 6.5 mm/s (usually 2.21)."."""
-    parts = [_sensor(each) for each in fields if each["sensor"] is not None]
+    if fields[0]["cause"] == "peak":
+        return " Its readings have eased, but an earlier peak still counts."
+    parts = [_sensor(each) for each in fields if "sensor" in each]
     if not parts:
         return " Only its age speaks of wear."
-    parts += ["its age"] * (len(parts) < len(fields))
+    parts += ["its age" for each in fields if each["cause"] == "age"]
     listed = f"{', '.join(parts[:-1])} and {parts[-1]}" if len(parts) > 1 else parts[0]
     return f" Its wear shows in {listed}."
 
 
 def _sensor(field: Json) -> str:
-    if (value := field["value"]) is None:
-        return f"the last readings of {field['sensor']}"
+    if (value := field["value"]) is None or field["cause"] == "earlier_readings":
+        return f"earlier readings of {field['sensor']}"
     usual, digits = field["usual"], 3
     while digits < 9 and abs(value - usual) < 10 ** (1 - digits) * 5 * abs(usual):
         digits += 1

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from learning.fit.em import Chain
-from learning.fit.index import knows_age, with_trees
+from learning.fit.index import with_trees
 from learning.fit.steps import FAILED, Steps
 from learning.fit.thresholds import rounded
 from learning.fit.wear import wear_chain
@@ -23,9 +23,7 @@ SURE = 2.71
 
 
 def weibull_shape(steps: Steps) -> float:
-    """1 for a constant risk, and more if it grows with age."""
-    if not knows_age(steps):
-        return 1.0
+    """1 for a constant risk, and more if it grows with the age since a life's first row."""
     ages = np.diff(steps.bounds) / np.diff(steps.bounds).max()
     count, logs = steps.failures, float(np.log(ages[steps.failed]).sum())
 
@@ -53,7 +51,9 @@ def age_model(
     chain = wear_chain(steps, values[band], edges, thresholds, failures, 0)
     # The tree is a ladder on the last feature, which is the logarithm of the age.
     forest = {
-        key: value for key, value in table["forest"].items() if key not in ("loads", "confirm")
+        key: value
+        for key, value in table["forest"].items()
+        if key not in ("loads", "confirm", "blends")
     }
     splits = [VIEWS * len(table["inputs"]) + 1, LEAF] * (count - 1) + [LEAF]
     rungs = np.column_stack([np.log(ages).round(6), values[:-1]]).ravel().tolist()

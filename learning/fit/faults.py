@@ -6,12 +6,15 @@ known code, or a brief excursion that came while no failure was near.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from learning.lives import Life
 from plant.arrays import Bools, Floats
+from plant.faultcodes import CODES
 from plant.formats.documents import LARGEST_NUMBER
+from plant.monitors import Sensor
 
 FAR = 30
 """A reading this many times the usual range away from that range is far out."""
@@ -21,62 +24,35 @@ NEAR_FAILURE = 0.1
 """In this last share of a life that failed, any reading but a code is true."""
 ODD_MACHINE = 8
 """A machine's sensor is miswired if it is this many deviations from the others', all its life."""
-_EITHER_SIGN = (
-    999,
-    999.9,
-    9999,
-    9999.9,
-    99999,
-    999999,
-    327.67,
-    327.68,
-    3276.7,
-    3276.8,
-    32767,
-    32768,
-)
-_CODES = (
-    *_EITHER_SIGN,
-    *(-code for code in _EITHER_SIGN),
-    *(-127, -128, -273.15, -273),  # a one-wire probe that is unplugged, and 0 K
-    *(655.35, 6553.5, 65535, 2**31 - 1, -(2**31), 2**32 - 1),
-)
+BEYOND_BELIEF = 1e6
+"""In service, a reading is believed up to so many times the largest in the history."""
 
 
-def valid_range(values: Floats, near_failure: Bools) -> tuple[float, float] | None:
-    """A range that leaves out the faulty ones of a sensor's readings, if there are any."""
-    coded = np.isin(values, _CODES)
+def screened(sensor: Sensor, values: Floats, near_failure: Bools) -> Sensor:
+    """The sensor with the codes and the range that leave out the faulty ones of its readings."""
+    coded = np.isin(values, CODES)
     plain = values[~coded]
     if len(plain) < 20:
-        return None
+        return sensor
     low, high = np.quantile(plain, [0.01, 0.99])
     reach = FAR * max(high - low, 0.01 * abs(high), 0.01 * abs(low))
     # A count that is nearly always 0 has no usual range, and all that it says lies outside.
     far = ~coded & ((values < low - reach) | (values > high + reach)) & (high > low)
     true = ~coded & (~far | near_failure | _lasting(values, far))
-    least, most = values[true].min(), values[true].max()
-    gap = (most - least) / 4
-    wrong = values[~true]
-    below, above = wrong[wrong < least - gap], wrong[wrong > most + gap]
-    if not len(below) and not len(above):
-        return None
-    widest = beyond_belief(values[true])
-    return (
-        float(max(widest[0], (below.max(initial=-np.inf) + least) / 2)),
-        float(min(widest[1], (above.min(initial=np.inf) + most) / 2)),
+    least, most = float(values[true].min()), float(values[true].max())
+    size = max(abs(least), abs(most), 1e-30)
+    gap, widest = (
+        (most - least) / 4 or size,
+        min(float(f"{BEYOND_BELIEF * size:.0e}"), LARGEST_NUMBER),
     )
-
-
-def beyond_belief(values: Floats) -> tuple[float, float]:
-    """A history without fault codes does not mean that none will come in service."""
-    reach = FAR * float(max(np.ptp(values), np.abs(values).max())) or 1.0
-    digits = 1 - math.floor(math.log10(reach))
-    low, high = values.min() - reach, values.max() + reach
-    if 0 <= values.min() <= np.abs(_CODES).min():  # codes below 0 are then no reading of it
-        low = max(low, -100)
-    return (
-        max(round(float(low), digits), -LARGEST_NUMBER),
-        min(round(float(high), digits), LARGEST_NUMBER),
+    below, above = values[far & (values < least - gap)], values[far & (values > most + gap)]
+    valid = (
+        float(max(-widest, (below.max(initial=-np.inf) + least) / 2)),
+        float(min(widest, (above.min(initial=np.inf) + most) / 2)),
+    )
+    digits = 1 - math.floor(math.log10(gap))
+    return replace(
+        sensor, valid=valid, seen=(round(least - gap, digits), round(most + gap, digits))
     )
 
 

@@ -28,6 +28,8 @@ LEAST_ROWS, LEAST_SHARE = 4, 0.04
 """A leaf holds so many rows, and this share of a life's. So a few lives give a smooth index."""
 ROWS = 4000
 """About so many steps are drawn for each forest, those that weigh most the likeliest."""
+RIDGE, BLEND_TRIES = 0.01, 3
+"""The penalty on a blend's weights, and how much oftener than another feature a split tries it."""
 HORIZON = 0.6
 """A machine with more than this share of a life left counts as new."""
 STRESS = 3
@@ -40,12 +42,17 @@ BETTER = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Index:
-    """`table` is for the model file. `unseen` (R,) has its values, NaN where it is silent, on lives
-    that its trees never saw. It `informs` if those tell more than a machine's age does."""
+    """`table` is for the model file. `present` (R,) is what the forests say of lives that they
+    never saw, before any peak is held, and NaN where the index is silent. It `informs` if that
+    tells more than a machine's age does."""
 
     table: dict[str, Any]
-    unseen: Floats
+    health: HealthIndex
+    present: Floats
     informs: bool
+
+    def held(self, steps: Steps, confirm: int) -> Floats:
+        return _held(replace(self.health, confirm=confirm), self.present, steps)
 
 
 def knows_age(steps: Steps) -> bool:
@@ -62,22 +69,24 @@ def learn_index(
     target, weight = _targets(steps, lead)
     weight *= heard.any(axis=1)
     trees: list[Tree] = []
+    blends: list[list[float]] = []
     present, importance = np.zeros(len(steps)), np.zeros(features.shape[1])
     for fold in (numbers := np.unique(folds).tolist()):
         progress(f"Learning the health index, part {fold + 1} of {len(numbers)}")
         unseen = folds[steps.life] == fold
-        grown, gains = _grow(features, target, np.where(unseen, 0, weight), steps, fold)
-        present[unseen] = Forest.of(grown).predict(features[unseen])
+        grown, gains = _grow(features, target, np.where(unseen, 0, weight), steps, fold, blends)
+        present[unseen] = Forest.of(grown, blends).predict(features[unseen])
         trees, importance = trees + grown, importance + gains
     shares = importance[: VIEWS * fresh.shape[1]].reshape(VIEWS, -1).sum(axis=0) + 1e-12
     weights = np.maximum(shares / shares.sum(), 0.001).round(3).tolist()
     named = zip(table["inputs"].items(), weights, strict=True)
     table = table | {"inputs": {name: {"weight": share} | keys for (name, keys), share in named}}
+    table["forest"] = table["forest"] | ({"blends": blends} if blends else {})
     index = compiled(table, trees)
     present[~index.speaks(fresh, heard)] = np.nan
     held = _held(index, present, steps)
     informs = _stands_out(held, steps, lead) or _beats_age(present, target, weight, steps)
-    return Index(with_trees(table, trees), held, informs)
+    return Index(with_trees(table, trees), index, present, informs)
 
 
 def follow(index: HealthIndex, steps: Steps) -> Floats:
@@ -138,9 +147,14 @@ def _targets(steps: Steps, lead: int) -> tuple[Floats, Floats]:
 
 
 def _grow(
-    features: Floats, target: Floats, weight: Floats, steps: Steps, seed: int
+    features: Floats,
+    target: Floats,
+    weight: Floats,
+    steps: Steps,
+    seed: int,
+    blends: list[list[float]],
 ) -> tuple[list[Tree], Floats]:
-    """One forest, and the share of its gain that each feature brought."""
+    """One forest, and the share of its gain that each feature brought. It may add to `blends`."""
     from sklearn.ensemble import ExtraTreesRegressor
 
     if not weight.any():
@@ -153,16 +167,35 @@ def _grow(
     drawn = np.random.default_rng(seed).random(len(chance)) < chance
     rows, lives = int(drawn.sum()), len(np.unique(steps.life[drawn]))
     leaf = max(min(LEAST_ROWS, rows // 20), round(LEAST_SHARE * rows / max(lives, 1)), 1)
+    known, target, weight = features[drawn], target[drawn], weight[drawn] / chance[drawn]
+    size = features.shape[1]
+    numbers, parts = np.arange(size + 1), np.zeros(size)
+    if len(np.unique(steps.life[drawn & failing])) >= size:
+        blends.append(_blend(known, target, weight))
+        parts = np.abs(blends[-1]) * known.std(axis=0)
+        known = np.hstack([known, np.tile((known @ blends[-1])[:, None], BLEND_TRIES)])
+        numbers = np.append(numbers, [size + len(blends)] * BLEND_TRIES)
     forest = ExtraTreesRegressor(
-        TREES,
-        min_samples_leaf=leaf,
-        max_features=TRIED,
-        max_leaf_nodes=LEAVES,
-        random_state=seed,
-    ).fit(features[drawn], target[drawn], weight[drawn] / chance[drawn])
+        TREES, min_samples_leaf=leaf, max_features=TRIED, max_leaf_nodes=LEAVES, random_state=seed
+    ).fit(known, target, weight)
     nodes = [list(_nodes(each.tree_)) for each in forest.estimators_]
-    trees: list[Tree] = [([n[0] for n in tree], [n[1] for n in tree]) for tree in nodes]
-    return trees, forest.feature_importances_
+    trees: list[Tree] = [(numbers[[n[0] for n in t]].tolist(), [n[1] for n in t]) for t in nodes]
+    own, blended = np.split(forest.feature_importances_, [size])
+    return trees, own + blended.sum() * parts / max(parts.sum(), 1e-300)
+
+
+def _blend(features: Floats, target: Floats, weight: Floats) -> list[float]:
+    """The weights of a ridge regression, fitted mostly near failure.
+
+    Trees are slow to average out the noise of many sensors, which a weighted sum does at once. It
+    has a weight for each feature, and so is only made from at least as many failures.
+    """
+    weight = weight * (target + 0.002)
+    centred = features - weight @ features / weight.sum()
+    gram = (centred.T * weight) @ centred
+    ridge = np.diag(RIDGE * gram.diagonal() + 1e-12 * weight.sum())
+    solved = np.linalg.solve(gram + ridge, (centred.T * weight) @ target)
+    return [float(f"{each:.4g}") for each in solved]
 
 
 def _nodes(tree: Any) -> Iterator[tuple[int, float]]:

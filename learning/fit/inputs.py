@@ -59,7 +59,7 @@ def describe_inputs(steps: Steps, lead: int, notes: list[str]) -> dict[str, Any]
         sensor = steps.sensors[load.column]
         moved = (k for k in columns if load.effects[k].any())
         if effects := {steps.sensors[k].name: load.effects[k].tolist() for k in moved}:
-            curves = {"unit": sensor.unit, "at": load.at.tolist(), "effects": effects}
+            curves = sensor_keys(sensor) | {"at": load.at.tolist(), "effects": effects}
             forest.setdefault("loads", {})[sensor.name] = curves
     return {"baseline": baseline, "inputs": inputs, "forest": forest}
 
@@ -67,6 +67,7 @@ def describe_inputs(steps: Steps, lead: int, notes: list[str]) -> dict[str, Any]
 def sensor_keys(sensor: Sensor) -> dict[str, Any]:
     """What a model file says of a sensor, where that is not the default."""
     keys = {"unit": sensor.unit, "aggregate": sensor.aggregate, "valid": [*(sensor.valid or ())]}
+    keys["codes_outside"] = [*(sensor.seen or ())]
     return {key: value for key, value in keys.items() if value and value != "mean"}
 
 

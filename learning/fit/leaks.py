@@ -36,7 +36,29 @@ def gives_answer_away(lives: Sequence[Floats]) -> bool:
     steady = all(np.nanmax(life) == np.nanmin(life) for life in lives)
     if steady:  # the length of life itself
         return _follows(values, whole.astype(np.float64), 0) and len(set(values)) > _LEAST_LIVES
-    return _follows(values, left.astype(np.float64), 0) or _follows(values, left / whole, 1 / whole)
+    return (
+        _follows(values, left.astype(np.float64), 0)
+        or _follows(values, left / whole, 1 / whole)
+        or _run_straight_to_one_end(lives, _rounding(values))
+    )
+
+
+def _run_straight_to_one_end(lives: Sequence[Floats], rounding: float) -> bool:
+    """As a share of life does, also where the record began in mid-life."""
+    ends, spans, straight = [], [], []
+    for life in lives:
+        when = np.flatnonzero(~np.isnan(life))
+        line = np.polyval(np.polyfit(when, life[when], 1), np.arange(len(life)))
+        ends.append(line[-1])
+        spans.append(np.ptp(line))
+        straight.append(np.quantile(np.abs(life - line)[when], 0.9) <= rounding + 1e-3 * spans[-1])
+    return bool(
+        np.mean(straight) >= 0.8 and np.ptp(np.quantile(ends, [0.1, 0.9])) < 0.05 * np.median(spans)
+    )
+
+
+def _rounding(values: Floats) -> float:
+    return float(min(np.diff(np.unique(values)).min() / 2, 0.01 * np.ptp(values)))
 
 
 def _follows(values: Floats, position: Floats, slack: Floats | float) -> bool:
@@ -49,7 +71,6 @@ def _follows(values: Floats, position: Floats, slack: Floats | float) -> bool:
     means = np.bincount(place, values) / counts
     curve = isotonic_regression(means, weights=counts, increasing=rises).x
     ends = np.array([np.interp(position + way * slack, places, curve) for way in (-1, 1)])
-    rounding = min(np.diff(np.unique(values)).min() / 2, 0.01 * np.ptp(values))
-    off = np.maximum(values - ends.max(axis=0), ends.min(axis=0) - values) - rounding
+    off = np.maximum(values - ends.max(axis=0), ends.min(axis=0) - values) - _rounding(values)
     # It must hold on nearly every row, and the few others must not be far off.
     return bool(np.mean(off > 0) < 0.1 and np.mean(off.clip(0) ** 2) < _EXACT * values.var())

@@ -82,9 +82,8 @@ def learnt_limits(
 
 def _sustained(life: Life, column: int, sensor: Sensor, sign: int) -> tuple[Floats, Floats]:
     """Each reading's period, and the furthest limit that stands passed with it, times `sign`."""
-    low, high = sensor.valid or (-np.inf, np.inf)
     readings = life.readings[:, column]
-    believed = (readings >= low) & (readings <= high)
+    believed = sensor.believes(readings)
     when, values = life.when[believed].astype(np.float64), sign * readings[believed]
     if len(values) < IN_A_ROW * len(np.unique(when)) or not len(values):
         return when, values

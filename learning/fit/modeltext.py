@@ -23,6 +23,7 @@ _KEYS = {
     "thresholds": "a value's level is the number of these at or below it",
     "alarm": "readings beyond this raise an alert as they arrive",
     "trip": "beyond this the machine is taken to be damaged, and is never told to keep running",
+    "codes_outside": "codes for a fault, such as -9999, are passed over outside this range",
     "valid": "a reading outside this range is passed over",
 }
 _TABLES = {
@@ -73,13 +74,13 @@ def _table(
         named_by_user = inputs or path == ("conditions",) or len(path) > 4
         if key in _KEYS and not named_by_user:
             yield from _comment(_KEYS[key])
-        if isinstance(value, list) and isinstance(value[0], list):
+        if isinstance(value, list) and isinstance(value[0], list) and key != "blends":
             yield f"{key} = ["
             yield from (
                 f"  {toml_value(row)},  # {s}" for row, s in zip(value, states, strict=True)
             )
             yield "]"
-        elif isinstance(value, list) and isinstance(value[0], dict):
+        elif isinstance(value, list) and isinstance(value[0], dict | list):
             yield from (f"{key} = [", *(f"  {toml_value(each)}," for each in value), "]")
         else:
             uniform = path[:1] in (("production",), ("emissions",), ("actions",))

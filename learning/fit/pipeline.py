@@ -57,7 +57,8 @@ def fit(lives: Lives, settings: Settings, progress: Callable[[str], None] | None
     learnt = _learnt(steps, events, costs, base, notes)
     with threadpool_limits(1, "blas"):
         if kept is None:
-            trained = learn_afresh(steps, folds, settings.lead(lives), settings, notes, tell)
+            lead, ratio = settings.lead(lives), costs[FAILURE] / costs[REPLACE]
+            trained = learn_afresh(steps, folds, lead, ratio, settings, notes, tell)
         else:
             trained = refit(kept, steps, folds, own_monitors, settings.levels, notes, tell)
     if base is None:
@@ -126,7 +127,7 @@ def _kept_states(
         return None, False
     can_learn = FAILURE in costs and failures >= LEAST_FAILURES
     indices = [monitor.health for monitor in base.instruments.monitors if monitor.health]
-    if can_learn and indices and failures >= indices[0].failures:
+    if can_learn and indices and (settings.own_index or failures >= indices[0].failures):
         return None, False
     own_monitors = settings.levels is None and _adopt_sensors(base, lives, sensors, notes)
     if can_learn and not own_monitors:

@@ -18,8 +18,10 @@ from learning.fit.learnt import Check, Learnt, check, level_shares
 from learning.fit.steps import Steps
 from learning.fit.thresholds import even_thresholds, informative_thresholds, to_levels
 from plant.arrays import Floats, Ints
+from plant.health import HealthIndex
 from plant.model import Model
 from plant.monitors import SILENT, Monitor
+from plant.trends import VIEWS
 
 TRUSTS = (1000.0, 30.0, 1.0)
 """The periods of evidence that each row of the base may count for."""
@@ -63,7 +65,7 @@ def refit(
     """`own_monitors` says that the history has all that the base's monitors need."""
     health = next((m.health for m in base.instruments.monitors if m.health), None)
     if own_monitors and health is not None and base.failure is not None:
-        return _with_more_lives(base, steps, health.failures)
+        return _with_more_lives(base, steps, health)
     held = [folds == fold for fold in np.unique(folds)]
     splits = [(steps.select(~out), steps.select(out)) for out in held if not out.all()]
     if not splits:
@@ -109,17 +111,19 @@ def _is_better(checks: list[Check], before: list[Check]) -> bool:
     return bool((new - old).mean() > max(doubt, LEAST_GAIN * abs(old.mean())))
 
 
-def _with_more_lives(base: Model, steps: Steps, failures: int) -> Learnt:
+def _with_more_lives(base: Model, steps: Steps, health: HealthIndex) -> Learnt:
     """A health index stays as it is, and the new moves are added to those that it was built on."""
     frame = _frame(base, steps, Choice(0))
     prior, levels = frame.prior, _levels(base, steps, {})
     assert prior is not None
     staying = np.eye(frame.working) - prior.transition[0, :-1, :-1]
-    visits = np.append(failures * np.linalg.pinv(staying)[0], 1).clip(1)
+    visits = np.append(health.failures * np.linalg.pinv(staying)[0], 1).clip(1)
     weights = np.where(np.arange(len(steps.actions))[:, None] == 0, visits, 3.0)
     moved = em.expected_moves(prior, frame, steps, levels) + weights[..., None] * prior.transition
+    used, age = set(health.forest.feature.tolist()) - {-1}, VIEWS * len(health.trends.own.inputs)
+    basis = "nothing" if not used else "age" if used == {age} else "sensors"
     checked = check(prior, frame, steps, levels, level_shares(levels, prior))
-    return Learnt(replace(prior, transition=em.rows(moved)), None, True, [checked])
+    return Learnt(replace(prior, transition=em.rows(moved)), None, True, [checked], basis)
 
 
 def _train(base: Model, steps: Steps, choice: Choice) -> Trained:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from learning.fit.faults import beyond_belief, near_failure, odd_machines, valid_range
+from learning.fit.faults import near_failure, odd_machines, screened
 from learning.fit.leaks import gives_answer_away
 from learning.lives import Life, Lives
 from learning.notes import listed
@@ -13,6 +13,7 @@ from plant.arrays import Floats
 from plant.monitors import Sensor
 
 _GIVES_AWAY = "worked out from the date of failure, which gives the answer away"
+_CONSTANT = "constant"
 _ALIKE = 3
 """A column that is steady within lives is a kind of duty if each value has so many lives."""
 
@@ -21,38 +22,57 @@ def screen(lives: Lives, aggregate: str, notes: list[str]) -> tuple[dict[int, Se
     """The usable sensors by column, and the lives without the readings of miswired ones."""
     sensors: dict[int, Sensor] = {}
     kept = list(lives.lives)
-    near = np.concatenate([near_failure(life) for life in kept])
     dropped: dict[str, list[str]] = {}
+    steady: dict[int, Sensor] = {}
+    leaks = answer_columns(lives)
     for column, name in enumerate(lives.sensors):
-        series = [_heard(life.readings[:, column]) for life in kept]
-        every = np.concatenate([life.readings[:, column] for life in kept])
-        values = _heard(every)
-        valid = valid_range(values, near[~np.isnan(every)])
-        if valid is not None:
-            wrong = values[(values < valid[0]) | (values > valid[1])]
+        sensor = _sensor(lives, column, aggregate)
+        heard = [_heard(life.readings[:, column]) for life in kept]
+        wrong = (every := np.concatenate(heard))[~sensor.believes(every)]
+        if len(wrong):
             notes.append(f"{name}: dropped {len(wrong)} implausible value(s), such as {wrong[0]:g}")
-            series = [some[(some >= valid[0]) & (some <= valid[1])] for some in series]
-        sensor = Sensor(name, lives.units[column], aggregate, valid)
-        failed = [period_values(life, column, sensor) for life in kept if life.failed]
-        if reason := _GIVES_AWAY * gives_answer_away(failed) or _useless(series):
+            heard = [some[sensor.believes(some)] for some in heard]
+        if reason := _GIVES_AWAY if column in leaks else _useless(heard):
+            if reason == _CONSTANT and not steady:
+                steady[column] = sensor
             dropped.setdefault(reason, []).append(name)
             continue
-        if odd := odd_machines(kept, series):
+        if odd := odd_machines(kept, heard):
             usual = next(iter(odd.values()))
             notes.append(
                 f"{name}: dropped for {listed(odd)}, where it reads an implausible {usual:.3g}"
             )
             kept = [_without(life, column) if life.machine in odd else life for life in kept]
-        sensors[column] = replace(sensor, valid=valid or beyond_belief(values))
+        sensors[column] = sensor
     notes += [f"left out {listed(names)}: {reason}" for reason, names in dropped.items()]
-    return sensors, kept
+    return sensors or steady, kept  # even a constant tells that a machine is there, and ages
+
+
+def answer_columns(lives: Lives) -> list[int]:
+    """The columns that give the answer away, by the calendar or by running time."""
+    failed, found = [life for life in lives.lives if life.failed], []
+    for column in range(len(lives.sensors)):
+        plain = Sensor("", "", "mean")
+        values = [period_values(life, column, plain) for life in failed]
+        running = [some[~life.stopped] for some, life in zip(values, failed, strict=True)]
+        stoppages = any(life.stopped.any() for life in failed)
+        if gives_answer_away(values) or (stoppages and gives_answer_away(running)):
+            found.append(column)
+    return found
+
+
+def _sensor(lives: Lives, column: int, aggregate: str) -> Sensor:
+    every = np.concatenate([life.readings[:, column] for life in lives.lives])
+    near = np.concatenate([near_failure(life) for life in lives.lives])[~np.isnan(every)]
+    return screened(
+        Sensor(lives.sensors[column], lives.units[column], aggregate), _heard(every), near
+    )
 
 
 def period_values(life: Life, column: int, sensor: Sensor) -> Floats:
     """(T,) what the agent makes of a sensor's readings in each period; NaN where it has none."""
     readings = life.readings[:, column]
-    low, high = sensor.valid or (-np.inf, np.inf)
-    believed = (readings >= low) & (readings <= high)
+    believed = sensor.believes(readings)
     readings, when = readings[believed], life.when[believed]
     values = np.full(len(life), np.nan)
     values[when] = np.abs(readings) if sensor.aggregate == "rms" else readings
@@ -74,7 +94,7 @@ def _useless(series: Sequence[Floats]) -> str:
         return "too few readings"
     if not steps.any():
         settings = [values[0] for values in series if len(values)]
-        return "" if 1 < len(set(settings)) <= len(settings) / _ALIKE else "constant"
+        return "" if 1 < len(set(settings)) <= len(settings) / _ALIKE else _CONSTANT
     usual = np.median(steps)
     if usual and np.mean(np.abs(steps - usual) <= 1e-6 * abs(usual)) > 0.9:
         return "a clock or a counter"

@@ -11,7 +11,7 @@ from plant.errors import InputError
 from plant.formats.documents import LARGEST_NUMBER
 from plant.formats.times import DAY, duration, format_duration
 from plant.model import FAILURE, KEEP, REPLACE, Model
-from plant.schema.monitors import Aggregate
+from plant.schema.readings import Aggregate
 
 MOST_STATES = 100
 MOST_LEVELS = 64
@@ -24,6 +24,7 @@ class Settings:
     costs      by action, and of a "failure" all told, its replacement included
     base       a model whose economics and emissions are kept
     lead_time  of every action: a duration, or a number of periods
+    own_index  a base's health index is learnt again, however many failures it rests on
     """
 
     costs: Mapping[str, float] = field(default_factory=dict)
@@ -33,6 +34,7 @@ class Settings:
     aggregate: Aggregate = "mean"
     currency: str = ""
     lead_time: str | None = None
+    own_index: bool = False
 
     def base_costs(self) -> dict[str, float]:
         """The costs given, with the base model's for a replacement and a failure that were not."""

@@ -52,6 +52,18 @@ def failure_level(index: Floats, steps: Steps, lead: int) -> FailureLevel:
     return FailureLevel.of(index[last - np.minimum(lead + 1, steps.age[last])])
 
 
+def least_cost_rate(index: Floats, steps: Steps, lead: int, ratio: float) -> float:
+    """Of replacing at the best limit on a filled index, if a failure costs `ratio` replacements."""
+    limits = np.linspace(index.min(), index.max(), 100)
+    cost = steps.failures * (1 + (ratio - 1) * failure_level(index, steps, lead).below(limits))
+    ran = np.zeros(len(limits))
+    for life, failed in zip(np.split(index, steps.bounds[1:-1]), steps.failed, strict=True):
+        first = np.searchsorted(np.maximum.accumulate(life), limits)
+        ran += np.minimum(first + 1 + lead, len(life))
+        cost += (first < len(life)) & ~failed
+    return float((cost / ran).min())
+
+
 def bands(index: Floats, level: FailureLevel, count: int, top: float) -> Floats:
     """The edges of so many bands, spread by three measures.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from learning.history.series import History
 from plant.arrays import Floats, Ints
+from plant.faultcodes import CODES
 from plant.formats.times import DAY, HOUR, MINUTE, SECOND, format_duration
 
 LONGEST_RECORD = 20_000
@@ -14,7 +15,6 @@ MOST_BY_DEFAULT = 300_000
 """The periods that a large history is reduced to, over all its machines."""
 PERIODS_IN_A_LEAD = 8
 _ROUND_PERIODS = (SECOND, 10 * SECOND, MINUTE, 10 * MINUTE, HOUR, 8 * HOUR, DAY, 7 * DAY)
-_FAULT_CODES = (127, 999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 32768, 3276.7, 3276.8, 65535)
 _WILD = 1e30
 
 
@@ -51,8 +51,7 @@ def drop_fault_codes(values: Floats) -> int:
     """
     dropped = 0
     for column in values.T:
-        sizes = np.abs(column)
-        coded = np.isin(sizes, _FAULT_CODES) | (sizes >= _WILD)
+        coded = np.isin(column, CODES) | (np.abs(column) >= _WILD)
         plain = column[~coded & ~np.isnan(column)] if coded.any() else column[:0]
         if len(plain):
             reach = np.ptp(np.quantile(plain, [0.01, 0.99]))

@@ -22,6 +22,7 @@ from learning.history.ordering import (
     lives_in,
     side_by_side,
 )
+from learning.history.periods import drop_fault_codes
 from learning.history.remarks import Remarks
 from learning.history.roles import Roles, roles_of
 from learning.history.series import Columns, History, Series, Stacked, natural_order
@@ -202,7 +203,13 @@ def _own_rows(rows: Rows, feeds: Sequence[Feed], roles: Roles) -> Rows:
 def _series(name: str, parts: Sequence[Rows], roles: Roles, stacked: Stacked | None) -> Series:
     times, values = side_by_side(parts, roles.width)
     running, flags = values[:, -2], values[:, -1]
-    signs = [limit.passed(values[:, column]) for column, limit in roles.limits]
+    signs, stands = [], held(np.where(np.isnan(running), np.nan, running == 0))
+    for column, limit in roles.limits:
+        readings = values[:, [column]]
+        drop_fault_codes(readings)
+        if limit.comparison.startswith("<"):  # a machine that stands reads low without failing
+            readings[stands] = np.nan
+        signs.append(limit.passed(readings[:, 0]))
     if not np.isnan(flags).all():
         # Where the flag is only ever set, an empty cell is no failure.
         signs.append(held(flags) if (flags == 0).any() else ~np.isnan(flags))

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Self
 
-from pydantic import Field, StrictInt, StrictStr, model_validator
+from pydantic import Field, StrictInt, model_validator
 
 from plant.errors import InputError
 from plant.forest import children_of
 from plant.formats.documents import LARGEST_NUMBER, Number, Section, faults_at
 from plant.schema.fields import Faults
+from plant.schema.readings import ReadingSection
 from plant.trends import VIEWS
 
 MOST_TREES, MOST_NODES, MOST_LOADS, MOST_POINTS = 2000, 20_000, 8, 256
@@ -30,8 +31,7 @@ class TreeSection(Section):
         return self
 
 
-class LoadSection(Section):
-    unit: StrictStr = ""
+class LoadSection(ReadingSection):
     at: list[Number] = Field(min_length=2, max_length=MOST_POINTS)
     effects: dict[str, list[Number]]
 
@@ -52,6 +52,7 @@ class ForestSection(Section):
     sensors: Annotated[StrictInt, Field(ge=1)]
     failures: Annotated[StrictInt, Field(ge=1)]
     loads: dict[str, LoadSection] = Field(default_factory=dict, max_length=MOST_LOADS)
+    blends: list[list[_Finite]] = Field(default_factory=list, max_length=MOST_TREES)
     trees: list[TreeSection] = Field(min_length=1, max_length=MOST_TREES)
 
     def faults_beside(self, inputs: Mapping[str, object]) -> Faults:
@@ -60,8 +61,10 @@ class ForestSection(Section):
         if len(inputs) != self.sensors:
             remedy = "to change them, fit the model again with --sensors"
             yield (), f"was learnt from {self.sensors} input(s), not {len(inputs)}; {remedy}"
-        elif max(max(tree.splits) for tree in self.trees) > features:
-            yield ("trees",), f"split on more than the {features} features; fit the model again"
+        elif any(len(weights) != features for weights in self.blends):
+            yield ("blends",), f"need a weight for each of the {features} features"
+        elif max(max(tree.splits) for tree in self.trees) > (most := features + len(self.blends)):
+            yield ("trees",), f"split on more than the {most} features; fit the model again"
         for name, load in self.loads.items():
             if name.strip().casefold() in map(str.casefold, inputs):
                 yield ("loads", name), "is an input too; fit the model again"

@@ -31,6 +31,7 @@ from plant.schema.fields import (
     numbers,
 )
 from plant.schema.health import ForestSection
+from plant.schema.readings import ReadingSection
 
 MOST_OBSERVATIONS = 4096
 """The limit on the product of all monitors' numbers of levels."""
@@ -42,13 +43,8 @@ OWN_LEVEL = {"normal", "spread", "noise", "wander", "load_effect", "load_spread"
 
 _BLENDING = {"compare", "combine", "smoothing"}
 
-Aggregate = Literal["mean", "max", "min", "median", "rms", "last"]
 
-
-class SensorSection(Section):
-    unit: StrictStr = ""
-    aggregate: Annotated[Aggregate, AnyCase] = "mean"
-    valid: list[float] | None = None
+class SensorSection(ReadingSection):
     alarm: Number | None = None
     trip: Number | None = None
     falls: StrictBool | None = None
@@ -87,14 +83,6 @@ class SensorSection(Section):
                 side = "below" if self.falls else "above"
                 raise faults_at([(("trip",), f"must lie {side} the alarm, {self.alarm:g}")])
         return self
-
-    @field_validator("valid", mode="before")
-    @classmethod
-    def _valid(cls, value: object) -> list[float]:
-        ends = numbers(value)
-        if len(ends) != 2 or ends[0] >= ends[1]:
-            raise InputError("should be the lowest and the highest true reading, such as [0, 150]")
-        return ends
 
 
 class InputSection(SensorSection):

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
+from cbsm.features.fit.options import options_from
 from learning.lives import cut
 from learning.maintenance import Event, Log
 from plant.errors import InputError
 from plant.formats.times import DAY, HOUR
 from tests.support.exports import lives_of, write
-from tests.support.histories import history_of
+from tests.support.histories import history_of, write_rows
 
 
 def shapes(lives):
@@ -167,3 +168,14 @@ def test_a_long_table_may_have_its_flags_as_tags_or_as_columns(tmp_path):
     first, second = lives_of(as_tags), lives_of(as_column)
     assert shapes(first) == shapes(second) == [(0, 5, "unknown", "failure"), (5, 4, "new", "open")]
     assert (first.sensors, first.notes) == (second.sensors, second.notes)
+
+
+def test_a_stoppage_or_a_fault_code_below_the_limit_is_no_failure(tmp_path):
+    rows = [("machine", "day", "pressure", "running")]
+    for day in range(100):
+        stands = day % 7 > 4 and day < 90
+        pressure = -9999 if day == 30 else 0 if stands else round(5 - 3.05 * (day / 99) ** 4, 3)
+        rows.append(("m", day, pressure, int(not stands)))
+    path = write_rows(tmp_path / "p.csv", rows)
+    lives = options_from({"fails_at": "pressure<2"}).lives([path]).lives
+    assert [(len(life), life.failed) for life in lives] == [(100, True)]

@@ -5,6 +5,7 @@ import math
 
 import pytest
 
+from agent.core.drivers import driver_fields, driver_sentence
 from plant.belief import Period, advance
 from plant.errors import InputError
 from plant.modelfile import parse_model
@@ -89,7 +90,7 @@ def test_what_moved_the_index_is_given_with_the_machines_usual_reading():
     machine = model()
     memory = follow(machine, [3, 3, 3, 9])[1]
     [[driver]] = machine.instruments.monitors[0].health.drivers([memory["index"]])
-    assert driver == ("vibration", 1, pytest.approx(3))
+    assert driver == ("vibration", 1, pytest.approx(3), False)
 
 
 @pytest.mark.parametrize(
@@ -110,3 +111,31 @@ def test_what_moved_the_index_is_given_with_the_machines_usual_reading():
 def test_a_damaged_forest_is_refused_with_its_cause(forest, fault):
     with pytest.raises(InputError, match=fault):
         model(**forest)
+
+
+def test_a_peak_that_is_only_held_is_not_blamed_on_the_present_reading():
+    machine = model()
+    memory = follow(machine, [3, 3, 3, 9, 3])[1]
+    [drivers] = machine.instruments.monitors[0].health.drivers([memory["index"]])
+    fields = driver_fields(machine, drivers, {"vibration": {"value": 3}})
+    assert fields == [{"cause": "peak", "rise": 1}]
+    assert "an earlier peak still counts" in driver_sentence(fields)
+
+
+def test_a_blend_is_one_more_feature():
+    machine = model(
+        blends=[[2, 0, 0, 0, 0, 0, 0, 0]], trees=[{"splits": [9, 0, 0], "values": [2, 0, 1]}]
+    )
+    assert follow(machine, [2 * 2.7, 2 * 2.8])[0] == [0, 1]
+
+
+def test_a_failure_starts_the_age_and_the_baseline_afresh_however_it_is_mended():
+    values, memory = follow(model(), [2, 2, 2, 9, Period(done="regular", failed=True), 3, 3])
+    assert (values[-1], memory["index"]["age"]) == (0, 2)
+
+
+def test_a_fault_code_in_the_load_counts_as_an_unheard_load():
+    curve = {"at": [1000, 3000], "effects": {"vibration": [0, 0.7]}, "codes_outside": [500, 3500]}
+    periods = [Period({"vibration": [4], "speed": [speed]}) for speed in (3000, 3000, 3000, -9999)]
+    values, memory = follow(model(loads={"speed": curve}), periods)
+    assert (values[-1], memory["index"]["no_load"]) == (0, ["speed"])

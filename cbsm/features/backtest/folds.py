@@ -12,10 +12,10 @@ from cbsm.features.backtest.tariff import Tariff
 from cbsm.features.backtest.trial import Fold, Trace, Trial, base_stops, periods_left, try_fold
 from cbsm.features.parallel import in_parallel
 from learning.fit.calibration import Calibration, calibrate, horizon_for
-from learning.fit.screening import screen
+from learning.fit.screening import answer_columns, screen
 from learning.fit.settings import Settings
 from learning.lives import Lives
-from learning.notes import summed_up
+from learning.notes import listed, summed_up
 from plant.errors import InputError
 from plant.model import FAILURE, REPLACE
 
@@ -70,7 +70,7 @@ def cross_validate(
         workers = 1
     finished, tell = count(1), progress or (lambda _: None)
     tell(0)
-    work = partial(try_fold, lives, settings, horizon)
+    work = partial(try_fold, _blind(lives), _for_folds(settings, costs), horizon)
     trials = in_parallel(work, groups, workers, lambda: tell(next(finished) / len(groups)))
     size = len(groups) // deals
     traces = [_in_order(lives, trials[at : at + size]) for at in range(0, len(trials), size)]
@@ -101,6 +101,21 @@ def cross_validate(
         coverage=_coverage(every),
         notes=summed_up([*lives.notes, *_caveats(lives, settings, trials)]),
     )
+
+
+def _blind(lives: Lives) -> Lives:
+    """Without the columns that give the answer away, which a fold may have too few lives to see."""
+    hidden = np.isin(np.arange(len(lives.sensors)), answer_columns(lives))
+    if not hidden.any():
+        return lives
+    blinded = (replace(x, readings=np.where(hidden, np.nan, x.readings)) for x in lives.lives)
+    return replace(lives, lives=tuple(blinded))
+
+
+def _for_folds(settings: Settings, costs: dict[str, float]) -> Settings:
+    """A base's health index may have been learnt from the very machines that are held out."""
+    logged = {name: costs[name] for name in {REPLACE, FAILURE} - settings.base_costs().keys()}
+    return replace(settings, costs=dict(settings.costs) | logged, own_index=True)
 
 
 def _in_order(lives: Lives, trials: Sequence[Trial]) -> list[Trace]:
@@ -155,6 +170,16 @@ def _coverage(traces: Sequence[Trace]) -> float:
 def _caveats(lives: Lives, settings: Settings, trials: Sequence[Trial]) -> list[str]:
     notes: list[str] = []
     screen(lives, settings.aggregate, notes)  # for the account only; each fold screened its own
+    if (base := settings.base) is not None and base.failure is not None:
+        known = {name.casefold() for name in lives.sensors}
+        if absent := [s.name for s in base.instruments.sensors if s.name.casefold() not in known]:
+            notes.append(
+                f"the history lacks {listed(absent)}, so the base model was scored without"
+            )
+        if base.file.datasheet is None:
+            notes.append(
+                "if the base model was fitted to these machines, its own score flatters it"
+            )
     if fell_back := sum(trial.fold.basis != "sensors" for trial in trials):
         notes.append(
             f"in {fell_back} of {len(trials)} folds the sensors told no more than age does, so the "

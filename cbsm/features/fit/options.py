@@ -22,7 +22,7 @@ from plant.errors import InputError, shorten, suggestion
 from plant.formats.tables import Dialect
 from plant.formats.times import duration
 from plant.model import Model
-from plant.schema.monitors import Aggregate
+from plant.schema.readings import Aggregate
 
 _TEXT_OR_NUMBER = (
     *("unit", "time", "tag", "value", "running", "failed", "period", "lead_time"),

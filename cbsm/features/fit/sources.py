@@ -16,6 +16,7 @@ from learning.maintenance import Event, Log, log_of
 from plant.errors import InputError
 from plant.formats.tables import table_files
 from plant.formats.times import format_duration
+from plant.formats.units import UnitError, convert
 from plant.model import FAILURE, KEEP, NORMAL, Model
 
 FilePath = str | PathLike[str]
@@ -92,7 +93,25 @@ def load_lives(
         if abs(history.step - base.period) > 0.1 * base.period:
             step = format_duration(history.step)
             notes.append(f"readings are {step} apart; a period is the base's {base.file.period}")
-    return cut(history, Log(told.events, tuple(notes)), cutting, progress)
+    lives = cut(history, Log(told.events, tuple(notes)), cutting, progress)
+    return lives if base is None else _in_units_of(base, lives)
+
+
+def _in_units_of(base: Model, lives: Lives) -> Lives:
+    """Readings converted as the agent would convert them."""
+    wanted = {sensor.name.casefold(): sensor.unit for sensor in base.instruments.sensors}
+    units, ends = [], []
+    for name, unit in zip(lives.sensors, lives.units, strict=True):
+        units.append(wanted.get(name.casefold()) or unit)
+        try:
+            ends.append([convert(value, unit, units[-1]) for value in (0.0, 1.0)])
+        except UnitError as error:
+            raise InputError(f"{lives.source}: {name}: {error}, the base model's unit") from None
+    zero, one = np.reshape(ends, (-1, 2)).T
+    if not zero.any() and (one == 1).all():
+        return lives
+    converted = (replace(x, readings=x.readings * (one - zero) + zero) for x in lives.lives)
+    return replace(lives, units=tuple(units), lives=tuple(converted))
 
 
 def model_in_service(*histories: FilePath) -> Model | None:

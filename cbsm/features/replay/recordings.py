@@ -129,7 +129,7 @@ def _recording(
             series.times[known],
             _in_unit(history, series.values[known, column], column, sensor),
         )
-        valid = _within(values, sensor.valid) & ((values > 0) | (not sensor.positive))
+        valid = sensor.believes(values) & ((values > 0) | (not sensor.positive))
         if own is not None:
             valid &= _within(values, own.range) & ~np.isin(values, own.ignore)
             holds |= {sensor.name: own.hold} if own.hold else {}

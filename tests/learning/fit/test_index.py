@@ -156,3 +156,22 @@ def test_no_state_that_is_worse_than_one_in_which_work_is_ordered_gets_keep(lead
     advised = solve(fans(lead)).action_values(np.eye(len(fans(lead).states))).argmax(axis=1)
     assert advised[0] == 0
     assert advised.tolist() == sorted(advised)
+
+
+def test_a_constant_sensor_and_lives_met_at_an_unknown_age_still_give_an_age_rule_that_stays():
+    tables = [np.full((days, 1), 5.0) for days in np.random.default_rng(0).integers(80, 120, 20)]
+    fitted = fit(lives_of(tables, "a", starts="unknown"), Settings(COSTS))
+    again = fit(lives_of(tables[:3], "a"), Settings(base=fitted.model))
+    assert (fitted.basis, again.basis) == ("age", "age")
+
+
+def test_with_a_lead_time_a_rise_must_last_where_upsets_pass():
+    def confirmation(upsets):
+        random, tables = np.random.default_rng(0), []
+        for days in random.integers(90, 130, 16):
+            rise = np.exp((np.arange(days) - days) / 15) + random.normal(0, 0.01, days)
+            tables.append(np.c_[2 + rise + (random.random(days) < upsets)])
+        model = fit(lives_of(tables, "a"), Settings(COSTS, lead_time="20")).model
+        return model.instruments.monitors[0].health.confirm
+
+    assert confirmation(0.02) == 6

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from learning.fit.screening import period_values, screen
+from learning.fit.screening import answer_columns, period_values, screen
 from learning.lives import Cutting, cut
 from learning.notes import summed_up
 from plant.formats.times import DAY
@@ -67,8 +67,10 @@ def test_a_dead_probes_code_is_dropped_even_just_before_a_failure(code, rows):
     assert sensors["x"].believed([code, 20, 95]) == [20, 95]
 
 
-def test_a_dead_probe_is_not_believed_in_service_though_history_had_none():
-    assert screened([noise(0)], ["x"])[0]["x"].believed([-127, -20, 400]) == [-20, 400]
+@pytest.mark.parametrize("mean", [-5, 50, 400])
+def test_in_service_codes_are_not_believed_and_a_far_warning_is(mean):
+    sensor = screened([noise(0, mean)], ["x"])[0]["x"]
+    assert sensor.believed([-127, 999, -9999, -20, 50_000, 3e38]) == [-20, 50_000]
 
 
 def test_the_last_reading_before_a_failure_is_kept_however_far_out():
@@ -128,3 +130,15 @@ def test_notes_that_differ_only_in_names_and_figures_stand_once():
         f"{notes[0]} (and 2,999 more like it)",
         "left out a: constant",
     )
+
+
+@pytest.mark.parametrize("stoppages", [False, True])
+def test_a_share_of_life_is_caught_in_lives_that_were_met_late_or_that_stood_still(stoppages):
+    random, lives = np.random.default_rng(0), []
+    for whole in (fan_life(random) for _ in range(10)):
+        table = np.c_[whole[:, :1], np.linspace(100, 0, len(whole)).round(2)]
+        table = table[random.integers(len(table) // 3) :]
+        [life] = cut(history_of([table], "ab"), cutting=Cutting(ends="failure")).lives
+        when = life.when + 2 * (life.when // 5) * stoppages
+        lives.append(replace(life, when=when, stopped=~np.isin(np.arange(when[-1] + 1), when)))
+    assert answer_columns(replace(cut(history_of([table], "ab")), lives=tuple(lives))) == [1]

@@ -10,6 +10,7 @@ from cbsm.features.backtest import text as words
 from cbsm.features.backtest.api import backtest
 from cbsm.features.backtest.folds import cross_validate
 from cbsm.features.backtest.trial import expected_cost_rate, try_fold
+from cbsm.features.fit.api import fit
 from cbsm.features.fit.sources import load_lives
 from cbsm.features.solve import solve
 from learning.fit.screening import screen
@@ -193,3 +194,33 @@ def test_the_bearings_read_the_same_by_snapshot_as_by_clock():
     for lives in (by_count, by_clock):
         names = {sensor.name for sensor in screen(lives, "mean", [])[0].values()}
         assert not names & {"snapshot", "clock_s"}
+
+
+def test_a_fitted_base_is_read_in_its_own_units_and_its_index_never_reaches_a_fold(tmp_path):
+    def written(name, unit, factor):
+        rows = [
+            (life.machine, day, f"{value * factor:.6g}")
+            for life in failed_fans(6).lives
+            for day, value in enumerate(life.readings[:, 0])
+        ]
+        return write_rows(tmp_path / name, [("machine", "cycle", f"vibration ({unit})"), *rows])
+
+    metric, imperial = written("a.csv", "mm/s", 1), written("b.csv", "in/s", 1 / 25.4)
+    base = fit(metric, ends="failure", replace_cost=1, failure_cost=10).model
+    result = backtest(imperial, ends="failure", base=base, folds=2)
+    assert result.policies["base"].failures == 0
+    assert [fold.model.instruments.monitors[0].health.failures for fold in result._run.folds] == [
+        3,
+        3,
+    ]
+    assert "its own score flatters it" in " ".join(result.notes)
+
+
+def test_no_fold_sees_a_column_that_gives_the_answer_away():
+    lives = failed_fans(3)
+    told = [
+        replace(x, readings=np.c_[x.readings[:, :2], np.sqrt(len(x) - x.when)]) for x in lives.lives
+    ]
+    run = cross_validate(replace(lives, lives=tuple(told)), QUICK)
+    assert "left out pressure: worked out from the date of failure" in " ".join(run.notes)
+    assert all(s.name != "pressure" for fold in run.folds for s in fold.model.instruments.sensors)
