@@ -14,10 +14,11 @@ from learning.maintenance import Event, Log
 from plant.arrays import Bools, Floats, Ints
 from plant.belief import Period
 from plant.errors import InputError
-from plant.formats.times import DAY, YEAR
+from plant.formats.times import DAY, YEAR, format_time
 from plant.model import FAILURE, KEEP, OVERHAUL, REGULAR, REPLACE
 
 MOST_PERIODS = 20_000_000
+_TELLING_LOG = 10
 _NEARBY = 3
 """An event this many periods outside a machine's readings still belongs to them."""
 _THOROUGHNESS = {KEEP: 0, REGULAR: 2, OVERHAUL: 3, REPLACE: 4}
@@ -140,7 +141,9 @@ def cut(
     lives: list[Life] = []
     # The stacked lives of a lone machine count as machines, so that some can be held out.
     lone = len({e.stacked.machine if e.stacked else e.machine for e in history.extents}) == 1
+    ends: list[int] = []
     for number, series in enumerate(history.machines, 1):
+        ends += series.times[[0, -1]].tolist()
         if history.large and progress:
             progress(f"Reducing machine {number:,} of {len(spans):,} to periods")
         name = series.machine if lone or not series.stacked else series.stacked.machine
@@ -148,6 +151,8 @@ def cut(
     if history.large:
         notes.append(f"{rows:,} rows were reduced to one reading of each sensor a period")
     notes += [what.format(f"{count:,}") for what, count in tally.items() if count]
+    if history.scale == "date" and len(log.events) >= _TELLING_LOG:
+        notes += _unlogged(log, min(ends), max(ends), cutting)
     days_only = log.events and not any(event.time % DAY for event in log.events)
     if days_only and history.scale == "date" and period < DAY:
         notes.append(
@@ -167,6 +172,19 @@ def cut(
         tuple(notes),
         history.large,
     )
+
+
+def _unlogged(log: Log, start: int, end: int, cutting: Cutting) -> list[str]:
+    """A long stretch of readings at either end in which nothing at all was logged."""
+    first, last = min(e.time for e in log.events), max(e.time for e in log.events)
+    begun_new = cutting.starts == "new" or cutting.ends == "failure"
+    stretches = {"before": (first, (first - start) * (not begun_new)), "after": (last, end - last)}
+    return [
+        f"{length / (end - start):.0%} of the readings' time lies {side} {format_time(at)[:10]}, "
+        "and has no logged event; if the log does not cover it, lives will seem too long"
+        for side, (at, length) in stretches.items()
+        if length > 0.4 * (end - start) > 0
+    ]
 
 
 def _given_period(history: History, cutting: Cutting) -> int | None:
@@ -307,7 +325,8 @@ def _idle(
         firsts = np.searchsorted(when, [0, *(at + 1 for at in logged)])
         young = np.bincount(firsts, minlength=len(when) + 1)[:-1] > 0
         idle = shutdown_rows(series.values, sensors, young)
-        note = "{} row(s) read near zero and count as shutdowns; --running says for sure"
+        note = "{} row(s) read near zero and count as shutdowns; --running says for sure, and "
+        note += "the agent needs such a signal"
     tally[note] += int(idle.sum())
     return idle
 

@@ -22,6 +22,7 @@ from plant.trends import TREND, Recent, Trends
 RELEASE = 0.5
 UNCONFIRMED = 0.4
 """So much is taken off a value that has not yet lasted."""
+MOST_LOST, ALARMING = 0.25, 0.4
 AGE, PEAK = "/age", "/peak"
 """These stand for a sensor's name among the things that hold up an index. No name has a slash."""
 _TRIED = np.linspace(0, 1, 12)
@@ -54,20 +55,26 @@ class HealthIndex:
         recent = self.trends.step(readings, self.trends.recall(notes))
         size = self.confirm + 1
         held = np.array([[*n.get(TREND, {}).get("held", ()), *[0.0] * size][:size] for n in notes])
-        speaks = self.speaks(self.trends.fresh(recent), recent.quiet == 0)
-        present = np.full(len(notes), np.nan)
-        present[speaks] = self.forest.predict(self.trends.features(recent)[speaks])
+        present = self.spoken(self._predict([recent])[0], *self.trends.heard(recent))
         held = self.hold(present, held.reshape(-1, size).T)
         after = self.trends.notes(recent)
         for note, values in zip(after, held.T.tolist(), strict=True):
             note[TREND]["held"] = values
-        return np.where(speaks, held[0], np.nan), after
+        return np.where(np.isnan(present), np.nan, held[0]), after
 
-    def speaks(self, fresh: Bools, heard: Bools) -> Bools:
-        """It needs a reading in this period, and lately from sensors with half of the weight."""
-        weight = self.trends.own.weight
-        enough: Bools = (fresh * weight).sum(axis=1) >= QUORUM * weight.sum()
-        return enough & (fresh & heard).any(axis=1)
+    def spoken(self, present: Floats, ever: Bools, lately: Bools, now: Bools) -> Floats:
+        """The forest's (N,) values, with NaN where too few sensors stand behind them.
+
+        Any reading in this period can show trouble. To reassure, it takes recent ones from sensors
+        with half of the weight, and no weighty one may have fallen silent, since that could hide
+        its own way of failing.
+        """
+        weight = self.trends.own.weight / self.trends.own.weight.sum()
+        lost = ((ever & ~lately) * weight).sum(axis=1) > MOST_LOST
+        enough = (lately * weight).sum(axis=1) >= QUORUM
+        return np.where(
+            now.any(axis=1) & np.where(present < ALARMING, enough & ~lost, True), present, np.nan
+        )
 
     def hold(self, present: Floats, held: Floats) -> Floats:
         """What is `held` after the forest's (N,) present values.

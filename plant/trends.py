@@ -98,9 +98,11 @@ class Trends:
         views = [latest, fast, slow, latest - own, fast - own, slow - own, fast - slow]
         return np.hstack([*views, recent.load, age])
 
-    def fresh(self, recent: Recent) -> Bools:
-        """(N, K) the sensors that have been heard lately enough to count."""
-        return (recent.count > 0) & (recent.quiet < self.slow)
+    def heard(self, recent: Recent) -> tuple[Bools, Bools, Bools]:
+        """(N, K) the sensors that were heard ever, lately enough to count, and in this period."""
+        since_work = recent.count > 0
+        ever = since_work | (recent.baseline.count > 0)
+        return ever, since_work & (recent.quiet < self.slow), since_work & (recent.quiet == 0)
 
     def usual(self, recent: Recent) -> Floats:
         """(N, K) what each machine read when it was sound, at its present load."""

@@ -201,7 +201,10 @@ class Watch:
             for limit in sensor.limits:
                 if (when := passed.get(sensor.name, {}).get(limit.kind)) is not None:
                     own = self.of(sensor.name)
-                    if limit.kind not in own.alerts and when[0] > own.covered.get(limit.kind, -1):
+                    cleared = own.covered.get(limit.kind)
+                    # A reading within the dead band keeps an alert, but brings none back.
+                    again = cleared is None or (when[0] > cleared and limit.beyond(when[1]))
+                    if limit.kind not in own.alerts and again:
                         self._raise(sensor, own, limit, *when)
             if sensor.name in stuck and STUCK not in (own := self.of(sensor.name)).alerts:
                 value = stuck[sensor.name]

@@ -160,6 +160,8 @@ def caveats(model: Model, case: Case, memory: Memory, flags: Sequence[str]) -> s
         )
     if names := [flag.removeprefix("silent:") for flag in flags if flag.startswith("silent:")]:
         sentences.append(f"Nothing was heard of its {' and '.join(names[:_MOST_NAMED])}")
+    if names := [flag.removeprefix("stuck:") for flag in flags if flag.startswith("stuck:")]:
+        sentences.append(f"Its {' and '.join(names[:_MOST_NAMED])} may be stuck, and so hide wear")
     if unheard_loads(memory):
         sentences.append("Its load was not heard, so only a large rise counts as wear")
     return "".join(f" {sentence}." for sentence in sentences)

@@ -12,7 +12,7 @@ import typer
 
 from cbsm.display.terminal import err, remark
 from plant.errors import InputError
-from plant.formats.files import write_atomically
+from plant.formats.files import is_database, write_atomically
 
 ReportPath = Annotated[
     Path | None,
@@ -37,6 +37,10 @@ def check_outputs(source: Path | None, outputs: Mapping[str, Path | None]) -> No
             raise InputError(f"{flag}: {path} is also {other}; name another file")
         if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where access is denied)
             raise InputError(f"{flag}: {path} is a folder; name a file")
+        if is_database(path):
+            raise InputError(
+                f"{flag}: {path} is a database, which would be lost; name another file"
+            )
         if not os.path.isdir(path.parent):  # noqa: PTH112
             raise InputError(f"{flag}: there is no folder {path.parent}; make it first")
         if not (os.access(path.parent, os.W_OK | os.X_OK) or os.access(path, os.W_OK)):

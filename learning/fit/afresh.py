@@ -43,7 +43,8 @@ def learn_afresh(
         else:
             thresholds = wear.with_countdown_levels(edges, values, steps, lead)
         failures = wear.spread_failures(level, edges, steps.failures)
-        chain = wear.wear_chain(steps, values, edges, thresholds, failures, lead)
+        present = wear.filled(index.present, steps)
+        chain = wear.wear_chain(steps, values, present, edges, thresholds, failures, lead)
         forest = index.table["forest"] | {"confirm": confirm}
         table, values = index.table | {"thresholds": thresholds.tolist(), "forest": forest}, unseen
     else:

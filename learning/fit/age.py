@@ -48,7 +48,7 @@ def age_model(
     risk = (steps.life_age + 2.0) ** (shape - 1) * (steps.seen != FAILED)
     failures = steps.failures * np.bincount(band, risk, count) / max(risk.sum(), 1e-12)
     thresholds = edges if count > 1 else np.array([0.5])
-    chain = wear_chain(steps, values[band], edges, thresholds, failures, 0)
+    chain = wear_chain(steps, values[band], values[band], edges, thresholds, failures, 0)
     # The tree is a ladder on the last feature, which is the logarithm of the age.
     forest = {
         key: value

@@ -28,8 +28,8 @@ LEAST_ROWS, LEAST_SHARE = 4, 0.04
 """A leaf holds so many rows, and this share of a life's. So a few lives give a smooth index."""
 ROWS = 4000
 """About so many steps are drawn for each forest, those that weigh most the likeliest."""
-RIDGE, BLEND_TRIES = 0.01, 3
-"""The penalty on a blend's weights, and how much oftener than another feature a split tries it."""
+BLENDED, RIDGE, BLEND_TRIES = 4, 0.01, 3
+"""A blend's fewest sensors, its weights' penalty, and how much oftener a split tries it."""
 HORIZON = 0.6
 """A machine with more than this share of a life left counts as new."""
 STRESS = 3
@@ -64,7 +64,7 @@ def learn_index(
     steps: Steps, table: dict[str, Any], folds: Ints, lead: int, progress: Callable[[str], None]
 ) -> Index:
     """`table` describes the inputs, and `folds` (N,) parts the lives."""
-    features, fresh, heard = _features(compiled(table, [([LEAF], [0.0])]), steps)
+    features, known, fresh, heard = _features(compiled(table, [([LEAF], [0.0])]), steps)
     features[:, -1] *= knows_age(steps)
     target, weight = _targets(steps, lead)
     weight *= heard.any(axis=1)
@@ -83,7 +83,7 @@ def learn_index(
     table = table | {"inputs": {name: {"weight": share} | keys for (name, keys), share in named}}
     table["forest"] = table["forest"] | ({"blends": blends} if blends else {})
     index = compiled(table, trees)
-    present[~index.speaks(fresh, heard)] = np.nan
+    present = index.spoken(present, known, fresh, heard)
     held = _held(index, present, steps)
     informs = _stands_out(held, steps, lead) or _beats_age(present, target, weight, steps)
     return Index(with_trees(table, trees), index, present, informs)
@@ -91,9 +91,8 @@ def learn_index(
 
 def follow(index: HealthIndex, steps: Steps) -> Floats:
     """(R,) an index's value at each step, as the agent works it out."""
-    features, fresh, heard = _features(index, steps)
-    present = np.where(index.speaks(fresh, heard), index.forest.predict(features), np.nan)
-    return _held(index, present, steps)
+    features, *sensors = _features(index, steps)
+    return _held(index, index.spoken(index.forest.predict(features), *sensors), steps)
 
 
 def with_trees(table: dict[str, Any], trees: list[Tree]) -> dict[str, Any]:
@@ -109,20 +108,20 @@ def compiled(table: dict[str, Any], trees: list[Tree]) -> HealthIndex:
     return index
 
 
-def _features(index: HealthIndex, steps: Steps) -> tuple[Floats, Bools, Bools]:
-    """Each step's features, and which sensors were heard lately and in that step."""
+def _features(index: HealthIndex, steps: Steps) -> tuple[Floats, Bools, Bools, Bools]:
+    """Each step's features, and what `Trends.heard` says of its sensors."""
     trends, names = index.trends, [sensor.name for sensor in steps.sensors]
     readings = steps.values[:, [names.index(name) for name in trends.sensors]]
     recent = trends.recall([{}] * len(steps.origin))
     features: Any = np.empty((len(steps), trends.features(recent).shape[1]), dtype=np.float32)
-    fresh, heard = np.empty((2, len(steps), len(trends.own.inputs)), dtype=np.bool_)
+    known, fresh, heard = np.empty((3, len(steps), len(trends.own.inputs)), dtype=np.bool_)
     for rows in steps.side_by_side():
         recent = recent.first(len(rows))
         recent = replace(recent, count=recent.count * (steps.action[rows, None] == 0))
         recent = trends.step(readings[rows], recent)
         features[rows] = trends.features(recent).clip(-1e30, 1e30)
-        fresh[rows], heard[rows] = trends.fresh(recent), recent.quiet == 0
-    return features, fresh, heard
+        known[rows], fresh[rows], heard[rows] = trends.heard(recent)
+    return features, known, fresh, heard
 
 
 def _held(index: HealthIndex, present: Floats, steps: Steps) -> Floats:
@@ -170,7 +169,7 @@ def _grow(
     known, target, weight = features[drawn], target[drawn], weight[drawn] / chance[drawn]
     size = features.shape[1]
     numbers, parts = np.arange(size + 1), np.zeros(size)
-    if len(np.unique(steps.life[drawn & failing])) >= size:
+    if VIEWS * BLENDED < size <= len(np.unique(steps.life[drawn & failing])):
         blends.append(_blend(known, target, weight))
         parts = np.abs(blends[-1]) * known.std(axis=0)
         known = np.hstack([known, np.tile((known @ blends[-1])[:, None], BLEND_TRIES)])

@@ -2,8 +2,8 @@
 
 The alarm lies just past the most that any life read in its first half. The trip lies past the most
 that any read before its last fiftieth, and no nearer than the level at which half of them failed.
-A sensor that most machines do not take past that alarm before they fail is a poor witness on its
-own. It gets no trip, and an alarm well beyond anything that it has read.
+A sensor that under a quarter of the failures take past that alarm is a poor witness on its own.
+It gets no trip, and an alarm well beyond anything that it has read.
 """
 
 import math
@@ -73,7 +73,7 @@ def learnt_limits(
         return {}
     alarm = float(max(early)) + margin / 2
     digits = 1 - math.floor(math.log10(margin))
-    if averaged or (final and np.median(final) <= alarm):
+    if averaged or (final and np.quantile(final, 0.75) <= alarm):
         return {"alarm": round(sign * float(max(*late, *final) + 5 * margin), digits)}
     # A trip overrules the policy, so noise on the way to failure must not reach it first.
     trip = max(worst, max(late) + margin, alarm + margin)

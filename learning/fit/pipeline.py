@@ -248,6 +248,10 @@ def _cautions(model: Model, trained: Learnt, steps: Steps) -> list[str]:
     if trained.basis in _FALLBACKS:
         return [_FALLBACKS[trained.basis]]
     notes = []
+    keep = model.actions[model.keep].transition
+    for action in (a for a in model.actions if a.name in steps.actions[1:] and a.name != REPLACE):
+        if np.allclose(action.transition[:-1], keep[:-1], atol=0.01):
+            notes.append(f"the history shows no effect of {action.name} on a worn machine")
     if trained.fails and trained.monitors is not None and steps.failures < FEW_FAILURES:
         notes.append(f"{steps.failures} failure(s) are few; fit again as more are recorded")
     if any(m.derivation and m.derivation.baseline for m in model.instruments.monitors):

@@ -25,8 +25,9 @@ NEARBY = 0.3
 """Moves imagined from each state, fewer by this factor for each state further away."""
 LEAPS = 0.5
 """Moves imagined in all, from anywhere to anywhere, so that no reading is impossible."""
-MENDED = 0.75
-"""A repair did something if the index fell below this share; any work lets go of a held peak."""
+MENDED, RAISED, ALIKE = 0.5, 0.2, 0.15
+"""A repair did something if an index that was raised fell below this share, and stayed there for
+three periods. It speaks for states whose index is about so near."""
 _RAREST = 1e-8
 _SHARES = np.array([0.4, 0.2, 0.4])
 
@@ -96,11 +97,18 @@ def spread_failures(level: FailureLevel, edges: Floats, failures: int) -> Floats
 
 
 def wear_chain(
-    steps: Steps, index: Floats, edges: Floats, thresholds: Floats, failures: Floats, lead: int
+    steps: Steps,
+    index: Floats,
+    present: Floats,
+    edges: Floats,
+    thresholds: Floats,
+    failures: Floats,
+    lead: int,
 ) -> Chain:
     """`index` (R,) is filled. States are cut at `edges`, and the monitor's levels at `thresholds`.
 
-    `failures` is the number that each band is charged with.
+    `present` is the index without its held peaks, which any work lets go of. `failures` is the
+    number that each band is charged with.
     """
     size, stages = len(edges) + 1, min(lead, LONGEST_COUNTDOWN)
     state, early = to_levels(index, edges), in_time(steps, lead)
@@ -114,7 +122,7 @@ def wear_chain(
     counting = size + (lead - steps.left) * stages // max(lead, 1)
     whole = np.where(steps.seen == FAILED, len(keep) - 1, np.where(early, state, counting))
     repairs = [
-        _repair(steps, action, index, edges, len(keep)) @ keep
+        _repair(steps, action, present, edges, len(keep)) @ keep
         for action in range(1, len(steps.actions))
     ]
     met = steps.bounds[:-1][steps.origin == ORIGINS.index("unknown")]
@@ -159,11 +167,14 @@ def _repair(steps: Steps, action: int, index: Floats, edges: Floats, states: int
     )
     np.add.at(effect[-1], to_levels(index[done[after_failure]], edges), 1)
     done = done[steps.life_age[done] > 0]
-    before, after = to_levels(index[done - 1], edges), to_levels(index[done], edges)
-    helped = index[done] < MENDED * index[done - 1]
+    following = np.minimum(done[:, None] + np.arange(3), (done + steps.left[done])[:, None])
+    before, after = index[done - 1], index[following].max(axis=1)
+    helped = (before >= RAISED) & (after < MENDED * before)
+    levels = np.append(0, edges)
     for state in range(states - 1):
-        likeness = np.exp(-np.abs(min(state, size - 1) - before) / max(size / 6, 1))
-        np.add.at(effect[state], np.where(helped, np.minimum(after, state), state), likeness)
+        likeness = np.exp(-(((levels[min(state, size - 1)] - before) / ALIKE) ** 2))
+        reached = np.where(helped, np.minimum(to_levels(after, edges), state), state)
+        np.add.at(effect[state], reached, likeness)
     return rows(effect)
 
 

@@ -40,6 +40,11 @@ def lives_in(rows: Rows) -> list[Rows]:
         return [rows]
     before, lowest = times[falls - 1], times.min()
     lasting = times[np.minimum(falls + 1, len(times) - 1)] <= before
+    # A few rows with a wrong time are followed by one that carries on from before them.
+    after = times[np.minimum(falls[:, None] + np.arange(1, 4), len(times) - 1)]
+    step = np.median(np.abs(np.diff(times)))
+    leaps = np.diff(after, prepend=times[falls, None]) > 100 * step
+    lasting &= ~(leaps & (after > before[:, None])).any(axis=1)
     restarts = falls[lasting & (times[falls] - lowest <= (before - lowest) // 4)]
     lives: list[Rows] = []
     for start, end in pairwise([0, *restarts.tolist(), len(times)]):

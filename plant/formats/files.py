@@ -112,3 +112,13 @@ def _draft_of(path: Path) -> Iterator[BinaryIO]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def is_database(path: Path) -> bool:
+    try:
+        if not path.is_file():  # a pipe must be left unread
+            return False
+        with path.open("rb") as file:
+            return file.read(16) == b"SQLite format 3\0"
+    except OSError:
+        return False  # reading it will say why

@@ -1,15 +1,19 @@
 import json
 import shutil
+import sqlite3
 import subprocess
+from contextlib import closing
 
 import pytest
 
 from agent.events import Message
 from cbsm import fit
+from cbsm.console.outputs import check_outputs
 from cbsm.features.listen import Listener, lines
 from learning.fit.calibration import Band, Calibration
 from learning.history import read_history
 from learning.maintenance import read_log
+from plant.errors import InputError
 from tests.support.agents import START, Desk, config_of
 from tests.support.cases import model_path
 from tests.support.needs import ROOT
@@ -86,3 +90,10 @@ def test_readings_of_bad_quality_are_missing_and_a_log_finds_machine_0005(tmp_pa
     history = read_history(tmp_path / "h.csv")
     assert [v for v in history.machines[0].values[:, 0].tolist() if v == v] == [1, 3]
     assert [event.machine for event in read_log(tmp_path / "l.csv", history).events] == ["0005"]
+
+
+def test_no_output_is_written_over_a_database(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "backup.db")) as database:
+        database.execute("CREATE TABLE kept (x)")
+    with pytest.raises(InputError, match="is a database, which would be lost"):
+        check_outputs(None, {"--output": tmp_path / "backup.db"})

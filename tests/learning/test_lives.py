@@ -119,3 +119,11 @@ def test_a_log_is_read_in_the_plants_own_words(tmp_path):
 def test_a_log_that_cannot_be_understood_says_why(tmp_path, text, fault):
     with pytest.raises(InputError, match=fault):
         logged(tmp_path, text)
+
+
+def test_a_log_that_covers_only_part_of_the_readings_is_named():
+    history = history_of([np.ones((400, 1))], "x")
+    events = tuple(Event("m0", day * DAY, "failure") for day in range(200, 400, 20))
+    assert "50% of the readings' time lies before 1970-07-20" in " ".join(
+        cut(history, Log(events)).notes
+    )

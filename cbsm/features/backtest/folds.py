@@ -176,7 +176,12 @@ def _caveats(lives: Lives, settings: Settings, trials: Sequence[Trial]) -> list[
             notes.append(
                 f"the history lacks {listed(absent)}, so the base model was scored without"
             )
-        if base.file.datasheet is None:
+        if base.file.datasheet is not None:
+            notes.append(
+                "the fitted policy is the revised datasheet; without --base a health index is "
+                "learnt in its place, which may do better"
+            )
+        else:
             notes.append(
                 "if the base model was fitted to these machines, its own score flatters it"
             )

@@ -61,7 +61,7 @@ def backtest_page(run: Validation) -> Page:
     examples = _spread([trace for trace in by_length if trace.life.failed], 3)
     caption = (
         "The shortest, the middle and the longest life that ended in failure, each followed to its "
-        "end. The upright line is where the fitted policy replaced it."
+        "end. The upright line is where the fitted policy ordered its replacement."
     )
     with page.figure(caption, height=4.8) as figure:
         panels = figure.subplots(2, len(examples), sharex="col", squeeze=False)

@@ -14,6 +14,7 @@ from learning.history.workorders import LogColumns, read_orders
 from learning.lives import Cutting, Lives, cut
 from learning.maintenance import Event, Log, log_of
 from plant.errors import InputError
+from plant.formats.files import is_database
 from plant.formats.tables import table_files
 from plant.formats.times import format_duration
 from plant.formats.units import UnitError, convert
@@ -41,7 +42,7 @@ def load_history(
     log_files = table_files(paths_of(log), but=given)
     logs = [read_orders(path, columns, log_columns) for path in log_files]
     sources, events = Sources(columns, progress), list[Event]()
-    for audit, paths in groupby(table_files(given, but=log_files), _is_audit):
+    for audit, paths in groupby(table_files(given, but=log_files), is_database):
         if not audit:
             sources.read(list(paths))
             continue
@@ -116,7 +117,7 @@ def _in_units_of(base: Model, lives: Lives) -> Lives:
 
 def model_in_service(*histories: FilePath) -> Model | None:
     """The model that the agent last ran, if one of these files is an audit database."""
-    for path in filter(_is_audit, map(Path, reversed(histories))):
+    for path in filter(is_database, map(Path, reversed(histories))):
         with own_packages():
             from agent.audit.history import latest_policy
             from agent.storage.database import reading
@@ -124,16 +125,6 @@ def model_in_service(*histories: FilePath) -> Model | None:
         with reading(path) as database:
             return latest_policy(database).model
     return None
-
-
-def _is_audit(path: Path) -> bool:
-    try:
-        if not path.is_file():  # a pipe must be left unread
-            return False
-        with path.open("rb") as file:
-            return file.read(16) == b"SQLite format 3\0"
-    except OSError:
-        return False  # reading it as a table will say why
 
 
 def _read_audit(path: Path, wanted: Sequence[str]) -> tuple[History, Log]:

@@ -19,13 +19,14 @@ from learning.maintenance import Event
 from learning.selection import feeds_of
 from plant.arrays import Bools, Floats, Ints
 from plant.errors import InputError
-from plant.formats.times import format_duration, format_time, parse_time
+from plant.formats.times import DAY, format_duration, format_time, parse_time
 from plant.formats.units import UnitError, convert
 from plant.model import FAILURE, KEEP, REPLACE
 from plant.monitors import Sensor
 
 _UNDATED = parse_time("2000-01-01")
 """Where a history without dates is taken to begin."""
+_BACK_IN_SERVICE = 7 * DAY
 _NEARBY = 3
 """An event this many rows from a failure that the history states is of that failure."""
 
@@ -57,6 +58,9 @@ def recordings_of(
             tally["passed over {} machine(s) that the config gives to other agents"] += 1
             continue
         own = _with_stated_failures(series, logged.get(series.machine, []), history.step)
+        mendings = _unlogged_mendings(series, own, history.step)
+        tally["{} failure(s) have no repair logged, and count as replacements"] += len(mendings)
+        own = sorted([*own, *mendings], key=lambda event: event.time)
         if history.scale != "date":
             series, own = _dated(history, series, own, group)
         recording = _recording(fleet.config, group, history, series, feeds, own, tally)
@@ -91,6 +95,18 @@ def _with_stated_failures(series: Series, events: list[Event], step: int) -> lis
         if end is not None and not near - {FAILURE, KEEP}:
             added.append(Event(series.machine, end, REPLACE))
     return sorted([*events, *added], key=lambda event: event.time)
+
+
+def _unlogged_mendings(series: Series, events: Sequence[Event], step: int) -> list[Event]:
+    """A failed machine that plainly runs again, with no work logged, counts as replaced."""
+    running, added = series.times[series.running != 0], []
+    work = [event.time for event in events if event.action not in (FAILURE, KEEP)]
+    for failed in sorted({event.time for event in events if event.action == FAILURE}):
+        until = min((time for time in work if time >= failed), default=np.inf)
+        again = running[(running > failed) & (running < until)]
+        if len(again) > _NEARBY and again[-1] - again[0] > max(_NEARBY * step, _BACK_IN_SERVICE):
+            added.append(Event(series.machine, int(again[0]), REPLACE))
+    return added
 
 
 def _group(fleet: Fleet, machine: str) -> Group | None:

@@ -15,6 +15,7 @@ class Story:
     changes  each order as it changed, after the time
     alerts   by id, each as it last was
     advice   each change of the advice, with its `time`, `action` and `reason`
+    failures the end of each period in which one was reported
     flags    for how many periods each flag stood
     periods  if asked for: each period's end, readings, conditions, action and what was done
     """
@@ -23,6 +24,7 @@ class Story:
     changes: list[tuple[str, Json]] = field(default_factory=list)
     alerts: dict[str, Json] = field(default_factory=dict)
     advice: list[Json] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
     flags: dict[str, int] = field(default_factory=dict)
     recommendation: Json | None = None
     periods: list[tuple[int, Json, Json, str, str]] | None = None
@@ -39,6 +41,8 @@ class Story:
         if body["since"] == body["period_end"] and (self.recommendation or body["action"] != KEEP):
             said = {"time": body["since"], "action": body["action"], "reason": body["reason"]}
             self.advice.append(said)
+        if "failed" in body["flags"]:
+            self.failures.append(body["period_end"])
         for flag in body["flags"]:
             self.flags[flag] = self.flags.get(flag, 0) + 1
         self.recommendation = body

@@ -31,6 +31,8 @@ def _events(story: Story) -> Iterator[tuple[str, str, str]]:
         yield alert["raised"], title, alert["reason"]
         if alert["cleared"]:
             yield alert["cleared"], f"{title} cleared", ""
+    for time in story.failures:
+        yield time, "failure", ""
     for time, order in story.changes:
         due = "" if order["closed"] else f", due {order['due'] or 'at no known stop'}"
         why = "" if order["state"] == OVERDUE else order["reason"]

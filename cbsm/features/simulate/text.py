@@ -122,6 +122,11 @@ def caveats(run: Simulation) -> list[str]:
         texts.append(f"In a plant just as modelled, the solver expects {promised}.")
     if isinstance(trial.source, Model) and trial.source.ordering is not None:
         texts.append("Every rule but the ceiling waits for the lead times, and is tuned for them.")
+    if isinstance(trial.source, Model) and any(m.health for m in trial.source.instruments.monitors):
+        texts.append(
+            "The alarm thresholds are on the learnt health index, so they come close to the "
+            "policy. `cbsm backtest` compares it with alarms on the sensors themselves."
+        )
     if trial.scenario.crew_delay:
         texts.append(
             "The usual rules are tuned for the crew's delay, but the policy does not know of it; "

@@ -255,3 +255,15 @@ def test_a_trip_from_long_ago_does_not_outweigh_todays_sound_readings(db):
         shake(desk, 15, 15, 15, start=-300)
         shake(desk, 2, 2, 2)
         assert desk.close(1)[-1]["action"] == "keep"
+
+
+def test_a_reading_in_the_dead_band_does_not_bring_back_an_alert_that_a_stop_cleared(db):
+    alarm = pump().model.instruments.sensors[0].limits[0]
+    with Desk(db, policies={None: pump()}) as desk:
+        for number, value in enumerate([alarm.level + 1] * 3 + [20] * 3 + [alarm.level - 0.1] * 2):
+            desk.read(number + 0.5, running=value > 20, temperature=value)
+            desk.close(number + 1)
+        assert [a for a in desk.alerts() if "alarm" in a] == [
+            "+alarm:temperature",
+            "-alarm:temperature",
+        ]

@@ -9,13 +9,14 @@ from sklearn.ensemble import ExtraTreesRegressor
 
 from cbsm.features.backtest.account import first_replacement, replay
 from cbsm.features.solve import solve
-from learning.fit import index
+from learning.fit import afresh, index
 from learning.fit.failurelevel import FailureLevel
 from learning.fit.pipeline import fit
 from learning.fit.settings import Settings
 from learning.fit.steps import lay_out
 from learning.lives import Cutting, cut
 from plant.forest import Forest
+from plant.monitors import Sensor
 from tests.support.histories import COSTS, failed_fans, fan_life, history_of
 
 
@@ -165,13 +166,36 @@ def test_a_constant_sensor_and_lives_met_at_an_unknown_age_still_give_an_age_rul
     assert (fitted.basis, again.basis) == ("age", "age")
 
 
-def test_with_a_lead_time_a_rise_must_last_where_upsets_pass():
-    def confirmation(upsets):
-        random, tables = np.random.default_rng(0), []
-        for days in random.integers(90, 130, 16):
-            rise = np.exp((np.arange(days) - days) / 15) + random.normal(0, 0.01, days)
-            tables.append(np.c_[2 + rise + (random.random(days) < upsets)])
-        model = fit(lives_of(tables, "a"), Settings(COSTS, lead_time="20")).model
-        return model.instruments.monitors[0].health.confirm
+@pytest.mark.parametrize(("upsets", "periods"), [(0, 1), (0.01, 3)])
+def test_a_rise_must_last_only_where_the_history_has_passing_ones(upsets, periods):
+    steps = lay_out(failed_fans(30).lives, {0: Sensor("vibration", "", "mean")}, lambda _: False)
+    passing = 0.35 * (np.random.default_rng(0).random(len(steps)) < upsets)
+    present = 0.9 * np.exp(-steps.left / 8) + passing
+    health = replace(fans().instruments.monitors[0].health, confirm=3)
+    noisy = present * np.random.default_rng(1).uniform(0.7, 1.3, len(steps))
+    assert afresh._confirmation(index.Index({}, health, noisy, True), steps, 8, 10) == periods
 
-    assert confirmation(0.02) == 6
+
+def test_a_routine_service_that_changes_nothing_is_no_cure():
+    lives = failed_fans(24)
+    serviced = [
+        replace(life, done=dict.fromkeys(range(5 + n, len(life) - 1, 30), "regular"))
+        for n, life in enumerate(lives.lives)
+    ]
+    fitted = fit(replace(lives, lives=tuple(serviced)), Settings(COSTS | {"regular": 0.05}))
+    advised = solve(fitted.model).action_values(np.eye(len(fitted.model.states))).argmax(axis=1)
+    assert fitted.model.action_index("regular") not in advised
+    assert "no effect of regular" in " ".join(fitted.notes)
+
+
+def test_a_low_index_is_no_comfort_once_a_weighty_sensor_has_died():
+    model, lives = fans(), failed_fans(1, seed=4, mean=150)
+    assert min(model.instruments.monitors[0].health.trends.own.weight) > 0.25
+    dead = np.where((lives.lives[0].when[:, None] > 20) & [False, True, False], np.nan, 1)
+    [seen] = replay(
+        model, [replace(lives.lives[0], readings=lives.lives[0].readings * dead)], lives.sensors
+    )
+    assert seen.monitor[20] < 0.2
+    assert np.isnan(seen.monitor[30:60]).all()
+    assert seen.belief[59] @ model.membership[:, 0] < 0.9
+    assert seen.monitor[-2] > 0.4

@@ -11,6 +11,7 @@ from plant.errors import InputError
 from policies.policyfile import write_policy
 from tests.support.agents import pump
 from tests.support.exports import EXPORTS, LOG, ROWS, write
+from tests.support.histories import write_rows
 
 COLUMNS = {"vibration": "vib", "temperature": "temp"}
 EVENTS = [line.split(",") for line in LOG.read_text().splitlines()[1:]]
@@ -47,3 +48,16 @@ def test_a_history_too_large_to_play_asks_for_some_machines(monkeypatch):
         api.replay(pump(), EXPORTS / "ref.csv", columns=COLUMNS)
     played = api.replay(pump(), EXPORTS / "ref.csv", columns=COLUMNS, machines=["P102"])
     assert list(played.machines) == ["P102"]
+
+
+def test_a_failed_machine_that_runs_again_with_no_work_logged_counts_as_replaced(tmp_path):
+    rows = [("p", f"2026-01-{day:02}", 55, 2) for day in range(1, 25)]
+    history = write_rows(
+        tmp_path / "h.csv", [("machine", "date", "temperature", "vibration"), *rows]
+    )
+    log = write_rows(
+        tmp_path / "l.csv", [("machine", "date", "action"), ("p", "2026-01-05", "failure")]
+    )
+    result = api.replay(pump(), history, log=log)
+    assert result.fields()["machines"]["p"]["recommendation"]["conditions"]["healthy"] > 0.8
+    assert "1 failure(s) have no repair logged" in " ".join(result.notes)
