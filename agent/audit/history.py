@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from agent.audit.queries import Selection, records
 from agent.core.decisions import period_of, stored_evidence, stored_work
-from agent.storage.chain import DECISION, RELEASE
+from agent.storage.chain import DECISION, RELEASE, START
 from agent.storage.database import Database
 from plant.belief import Period
 from plant.formats.times import parse_time
@@ -24,21 +24,32 @@ class LoggedPeriod:
 def logged_periods(database: Database) -> dict[str, list[LoggedPeriod]]:
     """By machine and in time order, with corrections in place of what they corrected.
 
-    A renamed machine's periods all stand under its last name.
+    A renamed machine's periods all stand under its last name. One that has left, and whose name
+    another has taken, is "NAME (before record N)".
     """
     machines: dict[str, dict[int, LoggedPeriod]] = {}
-    for record in records(database, [DECISION, RELEASE], Selection()):
+    gone: list[tuple[str, int, dict[int, LoggedPeriod]]] = []
+    moved: dict[str, dict[int, LoggedPeriod]] = {}
+    for record in records(database, [DECISION, RELEASE, START], Selection()):
         body, inputs = record.parsed()
-        if record.kind == RELEASE:
-            if "to" in body and body["machine"] in machines:
-                if body["to"] in machines:  # a retired machine had that name
-                    machines[f"{body['to']} (before record {record.seq})"] = machines[body["to"]]
-                machines[body["to"]] = machines.pop(body["machine"])
-            continue
-        period = period_of(stored_evidence(inputs), stored_work(body, inputs))
-        machines.setdefault(body["machine"], {})[record.time] = LoggedPeriod(
-            parse_time(body["period_start"]), record.time, period
-        )
+        name = body["machine"]
+        if record.kind == DECISION:
+            period = period_of(stored_evidence(inputs), stored_work(body, inputs))
+            machines.setdefault(name, {})[record.time] = LoggedPeriod(
+                parse_time(body["period_start"]), record.time, period
+            )
+        elif record.kind == START:
+            if body["cause"] == "adopted" and name in moved:  # it is back from another agent
+                machines[name] = moved.pop(name)
+                gone = [each for each in gone if each[2] is not machines[name]]
+        elif name in machines and "to" in body:
+            machines[body["to"]] = machines.pop(name)
+        elif name in machines:
+            if "cause" not in body:
+                moved[name] = machines[name]
+            gone.append((name, record.seq, machines.pop(name)))
+    for name, seq, periods in reversed(gone):
+        machines[f"{name} (before record {seq})" if name in machines else name] = periods
     return {name: [ends[end] for end in sorted(ends)] for name, ends in machines.items()}
 
 

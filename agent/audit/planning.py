@@ -12,6 +12,7 @@ from agent.core.orders import as_booked
 from agent.core.planning import Member, Terms, plan_for
 from agent.storage import chain
 from agent.storage.database import Database
+from agent.storage.rollback import id_suffix
 from policies.alpha import Policy
 from policies.planning.assignment import OverbookedError
 from policies.planning.planner import Cohort
@@ -27,6 +28,7 @@ def check_plan(
     earlier: chain.Record | None,
     latest: Mapping[str | None, int],
     orders: Mapping[str | None, str],
+    rollback: chain.Record | None,
     policy_of: Callable[[str], Policy],
 ) -> None:
     """`latest` has each machine's last record before it.
@@ -37,6 +39,7 @@ def check_plan(
     body, inputs = record.parsed()
     before, members = earlier.parsed()[0] if earlier else None, []
     terms = Terms(record.time, inputs["since"], before, **inputs["settings"])
+    terms = terms._replace(id_suffix=id_suffix(record.time, rollback))
     for name, seq, key, period in inputs["machines"]:
         if latest.get(name) != seq or (last := chain.record(database, seq)) is None:
             raise MismatchError(record.seq, f"it is not made from the latest record of {name!r}")

@@ -58,6 +58,10 @@ class Selection:
                 parameters.append(bound)
         return text, parameters
 
+    @property
+    def span(self) -> tuple[int, int]:
+        return self.since or 0, _NEVER if self.until is None else self.until
+
     def meets(self, first: int, last: int) -> bool:
         """Whether any time between these is selected."""
         since, until = self.since, self.until
@@ -206,12 +210,12 @@ def archives(database: Database, selection: Selection) -> Iterator[Json]:
 
 def readings(database: Database, selection: Selection) -> Iterator[Json]:
     """Single readings, with those of blocks that have not been thinned."""
-    query = "SELECT coalesce(max(period_end), 0) FROM {}"
-    newest = max(database.value(query.format(table)) for table in ("readings", "blocks"))
-    key, among = f"{_PLACE}, time, value", f"{_NAMED} AND period_end <= {newest:d}"
-    source = f"SELECT {key}, late, {_CALLED} FROM readings {among}"
-    singles = selection.rows(database, source, ("called", "time"), key)
-    rows: Iterable[Any] = heapq.merge(singles, _packed(database, selection, among))
+    pieces = _pieces(database, selection)
+    rows: Iterable[Any] = (
+        row
+        for singles, listed in pieces
+        for row in heapq.merge(singles, _unpacked(database, selection, listed))
+    )
     if selection.last is not None:
         rows = deque(rows, selection.last)
     for _, _, sensor, time, value, late, name in rows:
@@ -219,17 +223,55 @@ def readings(database: Database, selection: Selection) -> Iterator[Json]:
         yield {"machine": name, "sensor": sensor, "time": when, "value": value, "late": bool(late)}
 
 
-def _packed(database: Database, selection: Selection, among: str) -> Iterator[tuple[Any, ...]]:
-    since, until = selection.since or 0, _NEVER if selection.until is None else selection.until
-    key = f"{_PLACE}, first, blocks.id"
-    source = (
-        f"SELECT {key}, late, {_CALLED} FROM blocks {among} "
-        f"AND packed_values IS NOT NULL AND blocks.last >= {since:d} AND first <= {until:d}"
+def _pieces(database: Database, selection: Selection) -> Iterator[tuple[list[Any], list[Any]]]:
+    """Single readings, and the list of blocks of the same periods, machines and sensors.
+
+    Both come from one snapshot, since the agent may pack those readings at any moment.
+    """
+    tables = ("readings", "blocks")
+    with database.snapshot():
+        newest = max(database.value(f"SELECT max(period_end) FROM {t}") or 0 for t in tables)
+    ahead = f"SELECT {_PLACE} FROM {{}} WHERE ({_PLACE}) > (?, ?, ?) ORDER BY {_PLACE} LIMIT ?, 1"
+    after, end = (-_NEVER, 0, ""), (newest, _NEVER, "")
+    while after < end:
+        with database.snapshot():
+            upto = end
+            for table in tables if selection.last is None else ():
+                place = database.execute(ahead.format(table), (*after, _ROWS_AT_ONCE)).fetchone()
+                upto = min(upto, place or upto)
+            piece = _piece(database, selection, (*after, *upto))
+        yield piece
+        after = upto
+
+
+def _piece(
+    database: Database, selection: Selection, bounds: Sequence[object]
+) -> tuple[list[Any], list[Any]]:
+    def fetch(table: str, key: str, where: tuple[str, list[object]], last: int | None) -> list[Any]:
+        order = key if last is None else f"{key.replace(',', ' DESC,')} DESC LIMIT {last:d}"
+        rows = database.execute(
+            f"SELECT {key}, late, {_CALLED} FROM {table} {_NAMED} AND ({_PLACE}) > (?, ?, ?) "
+            f"AND ({_PLACE}) <= (?, ?, ?){where[0]} ORDER BY {order}",
+            [*bounds, *where[1]],
+        ).fetchall()
+        return rows if last is None else rows[::-1]
+
+    last, (since, until) = selection.last, selection.span
+    whose, names = Selection(selection.machines).condition("called", "")
+    whole = f"{whose} AND packed_values IS NOT NULL AND blocks.last >= ? AND first <= ?"
+    some = None if last is None else last // BLOCK + _SPARE_BLOCKS
+    return (
+        fetch("readings", f"{_PLACE}, time, value", selection.condition("called", "time"), last),
+        fetch("blocks", f"{_PLACE}, first, blocks.id", (whole, [*names, since, until]), some),
     )
-    some = None if selection.last is None else selection.last // BLOCK + _SPARE_BLOCKS
-    chosen = Selection(selection.machines, last=some)
+
+
+def _unpacked(
+    database: Database, selection: Selection, listed: Iterable[Any]
+) -> Iterator[tuple[Any, ...]]:
+    since, until = selection.span
     query = "SELECT 1 FROM blocks WHERE (period_end, machine, sensor, first, id) = (?, ?, ?, ?, ?)"
-    for *place, first, block, late, name in chosen.rows(database, source, ("called", ""), key):
+    for *place, first, block, late, name in listed:
         with database.snapshot():  # it may have been let go or thinned since it was listed
             if not database.value(query, *place, first, block):
                 continue

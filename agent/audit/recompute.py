@@ -44,11 +44,16 @@ class Pending(NamedTuple):
 
 
 def rebuild(
-    database: Database, record: chain.Record, stored: Decision, policy: Policy, order: Any
+    database: Database,
+    record: chain.Record,
+    stored: Decision,
+    policy: Policy,
+    order: Any,
+    released: int,
 ) -> Case:
     """The case that a record claims to have decided, checked against the rest of the log.
 
-    `order` is the machine's latest.
+    `order` is the machine's latest, and `released` the record after which reports are its own.
     """
     (body, inputs), model = stored, policy.model
     start, name = parse_time(body["period_start"]), body["machine"]
@@ -57,7 +62,7 @@ def rebuild(
         raise MismatchError(record.seq, "its prior is not the belief that the machine had")
     evidence, work = stored_evidence(inputs), stored_work(body, inputs)
     rules = inputs.get("rules", 1)
-    told = chain.reports_between(database, start, record.time, name).get(name, [])
+    told = chain.reports_between(database, start, record.time, name, released).get(name, [])
     told = [report for report in told if report[0] < record.seq]
     unreported = work.assumed or (work.done, work.state, work.failed) == ("keep", None, False)
     reported = work_of(model, told)

@@ -22,6 +22,7 @@ class State:
     unwritten       by machine, the orders that were made and whose own records are yet to come
     ids, names      each machine's id, and the name that each id has had
     released        the name in each release, with the id if that is known
+    released_at     by name, the record up to which its reports are another machine's
     newest          by kind and machine, the last record of a kind that sealing lets go
     """
 
@@ -35,6 +36,7 @@ class State:
         self.ids: dict[str | None, int] = {}
         self.names: dict[int, str | None] = {}
         self.released: list[tuple[str | None, int | None]] = []
+        self.released_at: dict[str | None, int] = {}
         self.newest: dict[tuple[str, str | None], int] = {}
         self.plan: Record | None = None
         self.rollback: Record | None = None
@@ -71,6 +73,8 @@ class State:
             self.cutoff = body["cutoff"]
         elif kind == chain.RELEASE:
             self.released.append((name, self.ids.pop(name, None)))
+            if inputs:  # format 1 has none, and let reports outlast a release
+                self.released_at[name] = record.seq
             for each in self.latest, self.orders, self.alerts:
                 each.pop(name, None)
         elif kind == chain.POLICY:

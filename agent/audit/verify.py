@@ -184,7 +184,8 @@ class _Check:
         elif kind == chain.PLAN:
             latest = {name: seq for name, (seq, _) in state.latest.items()}
             policy_of = partial(state.policy, rules=RULES)
-            check_plan(self._database, record, state.plan, latest, state.orders, policy_of)
+            stood = (state.plan, latest, state.orders, state.rollback)
+            check_plan(self._database, record, *stood, policy_of)
         elif kind == chain.ALERT:
             self._alert(record, body, inputs)
         elif kind == chain.RETENTION:
@@ -203,7 +204,8 @@ class _Check:
         if not state.rules <= key[1] <= RULES:
             raise MismatchError(record.seq, f"its rules, {key[1]}, are not those of its time")
         order, policy = orjson.loads(state.orders.get(record.machine, "null")), state.policy(*key)
-        case = rebuild(self._database, record, stored, policy, order)
+        released = state.released_at.get(record.machine, 0)
+        case = rebuild(self._database, record, stored, policy, order, released)
         self.raw.check(record, stored.inputs, policy.model, case)
         self._pending.setdefault(key, []).append(Pending(record.seq, stored, case, state.rollback))
 

@@ -33,9 +33,10 @@ class Member(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """at       when the plan is made, and its orders are opened
-    since    the first moment at which a stop can still be booked or changed
-    earlier  the plan before
+    """at         when the plan is made, and its orders are opened
+    since      the first moment at which a stop can still be booked or changed
+    earlier    the plan before
+    id_suffix  what sets its orders' ids apart from those of a plan that was lost in a restore
     """
 
     at: int
@@ -45,6 +46,7 @@ class Terms(NamedTuple):
     late_risk: float
     firm: int
     currency: str
+    id_suffix: str = ""
 
     @classmethod
     def of(cls, crew: Crew, at: int, since: int, earlier: Mapping[str, Any] | None) -> "Terms":
@@ -177,10 +179,8 @@ def _order(
     order: Json | None = standing.orders.get("order")
     due = None if booking.due is None else format_time(booking.due)
     if order is None:
-        action, key = (
-            cohort.policy.model.action_names[booking.action],
-            decision_id(name, at, at, -1),
-        )
+        action = cohort.policy.model.action_names[booking.action]
+        key = decision_id(name, at, at, -1) + terms.id_suffix
         reason = "It could run on for now, but waiting for a later stop with room would cost more."
         order = new_order(key, name, action, at, booking.due, reason)
     before = order.get("booking")

@@ -9,7 +9,7 @@ from agent.core.decisions import new_machine, standing_after
 from agent.core.fleet import Fleet, Group
 from agent.ledger.waiting import Waiting
 from agent.ledger.watches import Watches
-from agent.storage import chain, marks
+from agent.storage import chain, marks, releases
 from agent.storage.database import Database
 from agent.storage.machines import Machine, Registry
 from plant.errors import InputError
@@ -35,6 +35,9 @@ class Books:
         """By machine id, what its last decision left, to save reading that record back."""
         self.booked: list[dict[str, Any]] = []
         """The orders that the last plan changed, until they have been told of."""
+        self.releases = releases.latest(database)
+        self.unreached: str | None = None
+        """Why a correction could not read an archive, since the last close."""
         self.watches = Watches(database, fleet, now)
         self.waiting = Waiting(database)
         with self.transaction():

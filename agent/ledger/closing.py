@@ -14,7 +14,7 @@ from agent.core.fleet import Group
 from agent.core.orders import as_booked
 from agent.core.work import unreported, work_of
 from agent.ledger.books import Books
-from agent.ledger.corrections import correct
+from agent.ledger.corrections import correct, resume_parked
 from agent.ledger.evidence import evidence_of, thin
 from agent.ledger.planning import replan
 from agent.storage import chain, readings, remarks
@@ -44,6 +44,7 @@ class _Cohort(NamedTuple):
 def close_periods(books: Books) -> Iterator[list[Decision]]:
     """Each step commits one piece and yields its decisions. Old readings are let go at the end."""
     horizon, index, cohort = books.horizon, 0, None
+    resume_parked(books)
     while index < len(books.fleet.groups):
         # A period is decided on all that is known, so no correction may wait behind it.
         while correct(books, horizon, hurry=True) and books.waiting.next_due(None):

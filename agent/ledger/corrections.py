@@ -2,7 +2,7 @@
 
 from agent.core.aggregates import Span
 from agent.core.cases import Case
-from agent.core.decisions import decide, standing_after, stored_evidence, stored_work
+from agent.core.decisions import decide, new_machine, standing_after, stored_evidence, stored_work
 from agent.core.fleet import Group
 from agent.core.orders import as_booked
 from agent.core.work import NO_WORK, work_of
@@ -10,29 +10,73 @@ from agent.events import UnusableError
 from agent.ledger.books import Books
 from agent.ledger.evidence import evidence_of, thin
 from agent.storage import chain, readings
+from agent.storage.archive import files
 from agent.storage.archive.files import ArchiveError
 from agent.storage.machines import Machine
 from agent.storage.rollback import set_apart
+from agent.storage.sealing import MOST_RECORDS
 
 REPORTS_BEFORE_FIRST, READINGS_BEFORE_FIRST = 100, 1000
 """What is dated up to so many periods before a machine's first one moves its start back."""
 _PERIODS_AT_ONCE = 200
+_SEALED_REACH = files.KEPT_OPEN * MOST_RECORDS
+"""A correction reaches so many records into the archives, as nothing else is done meanwhile."""
 
 
 def reaches(books: Books, group: Group, machine: Machine, start: int, before_first: int) -> bool:
     """Whether the closed period at `start` is near enough to the machine's first to be decided."""
+    try:
+        return _reaches(books, group, machine, start, before_first)
+    except ArchiveError as error:
+        books.unreached = books.unreached or f"a message came too late to correct: {error}"
+        raise UnusableError("too_late", str(error)) from error
+
+
+def _reaches(books: Books, group: Group, machine: Machine, start: int, before_first: int) -> bool:
     if books.waiting.covers(machine.name, start):
         return True
     period, limit = group.calendar.period, books.limits.correction_periods
     if (machine.next - start) // period > limit:
         raise UnusableError("too_late", f"more than limits.correction_periods ({limit}) back")
-    try:
-        first, is_moved = books.first_period(machine, period, start - period)
-    except ArchiveError as error:
-        raise UnusableError("too_late", str(error)) from error
+    seals = files.seals_since(books.database, start)
+    if sum(seal.last + 1 - seal.first for seal in seals) > _SEALED_REACH:
+        raise UnusableError("too_late", f"more than {_SEALED_REACH:,} records into the archives")
+    for seal in seals:
+        files.require(books.database, seal)
+    first, is_moved = books.first_period(machine, period, start - period)
     if is_moved and start < first:
         raise UnusableError("too_late", "the machine was moved here or restarted since then")
+    release = books.releases.get(machine.name)
+    if release is not None and start < first and start + period <= release.time:
+        raise UnusableError("too_late", "another machine had this name then")
     return first - start <= before_first * period
+
+
+def resume_parked(books: Books) -> None:
+    """Let the parked corrections wait again whose archives are back."""
+    books.unreached = None
+    if not (parked := books.waiting.parked()):
+        return
+    with books.transaction():
+        books.waiting.unpark_all()
+        for key, start in parked.items():
+            name = books.database.value("SELECT name FROM machines WHERE id = ?", key)
+            machine = None if name is None else books.machines.get(name)
+            if machine is None or (group := books.fleet.group_of(name)) is None:
+                continue
+            try:
+                if _reaches(books, group, machine, start, READINGS_BEFORE_FIRST):
+                    books.waiting.add(machine, group, start, None)
+            except ArchiveError as error:
+                _park(books, machine, start, error)
+            except UnusableError:
+                continue  # it has passed out of reach
+
+
+def _park(books: Books, machine: Machine, start: int, error: ArchiveError) -> None:
+    books.waiting.park(machine, start)
+    books.unreached = f"a correction of {machine.name!r} is parked: {error}"
+    machine.first = None
 
 
 def correct(books: Books, now: int, hurry: bool = False) -> list[str]:
@@ -57,28 +101,36 @@ def correct(books: Books, now: int, hurry: bool = False) -> list[str]:
     return names
 
 
-def _in_force(books: Books, machine: Machine, start: int) -> dict[int, int]:
-    """For each period's end from `start` on, the record that no correction has replaced."""
-    records: dict[int, int] = {}
-    for record in chain.history(books.database, machine.last, whole=True):
-        records.setdefault(record.time, record.seq)
-        if record.time == start:
-            break
-    return records
+def _in_force(books: Books, machine: Machine, start: int) -> tuple[int, dict[int, chain.Record]]:
+    """Where a correction can start, and by period's end the records that none has replaced.
+
+    What lies behind an archive that cannot be read is parked, and the rest is corrected now.
+    """
+    records: dict[int, chain.Record] = {}
+    try:
+        for record in chain.history(books.database, machine.last, whole=True):
+            records.setdefault(record.time, record)
+            if record.time == start:
+                break
+    except ArchiveError as error:
+        _park(books, machine, start, error)
+        start = min(records, default=machine.next)
+    return start, records
 
 
 def _redo(books: Books, group: Group, machine: Machine, first: int, now: int) -> int:
     """Returns the number of new decisions. Only the last is published, as the standing advice."""
-    records = _in_force(books, machine, first)
+    first, records = _in_force(books, machine, first)
     database, model, period = books.database, group.policy.model, group.calendar.period
     standing = books.standing(group, machine.last)
     booked = as_booked(standing.orders, chain.latest_order(database, machine.name))
-    before = books.standing(group, records.get(first))
+    earlier = records.get(first)
+    before = standing_after(earlier.seq, *earlier.parsed()) if earlier else new_machine(model)
     holds, cutoff = books.watches.holds(machine.id, machine.name, group), readings.cutoff(database)
     reported, counted_to, orders = None, machine.last or 0, booked
     for start in range(first, machine.next, period):
         end = start + period
-        old = chain.record(database, records.get(end, 0))
+        old = records.get(end)
         body, inputs = ({}, {}) if old is None else old.parsed()  # none before the first message
         work = NO_WORK if old is None else stored_work(body, inputs)
         revision, remarks = inputs.get("revision", 0) + 1, inputs.get("remarks", {})

@@ -22,6 +22,7 @@ from plant.formats.times import format_time
 from plant.limits import TRIP
 
 STORED, CORRECTED, DUPLICATE = "stored", "corrected", "duplicate"
+FORMER_NAME = "former_name"
 KEPT_BYTES = 2000
 """How much of a payload that is set aside is kept."""
 
@@ -80,6 +81,7 @@ class Intake:
                     raise UnusableError(DUPLICATE, "the broker delivered it again")
                 group = self._books.fleet.group_of(event.machine)
                 assert group is not None  # the decoder passes only our machines
+                self._check_name(event.machine, event.time, message)
                 time = self._arrival(message) if event.time is None else event.time
                 machine = self._machine(event.machine, group, time)
                 if isinstance(event, Report):
@@ -117,6 +119,20 @@ class Intake:
         crowded = 0 <= self._last_arrival - message.received < 1_000_000
         self._last_arrival = self._last_arrival + 1 if crowded else message.received
         return self._last_arrival
+
+    def _check_name(self, name: str, time: int | None, message: Message) -> None:
+        """What was meant for a machine that has left neither begins nor reaches another."""
+        if (release := self._books.releases.get(name)) is None:
+            return
+        is_held = self._books.machines.get(name) is not None
+        if is_held and release.moved:
+            return
+        left = f"a machine left this name at {format_time(release.time)}"
+        if message.retained and not is_held:
+            raise UnusableError(FORMER_NAME, f"it is retained, and {left}")
+        # A release that is dated in the future must not silence the name until then.
+        if time is not None and time < release.time <= message.received:
+            raise UnusableError(FORMER_NAME, f"it is dated before {left}")
 
     def _machine(self, name: str, group: Group, time: int) -> Machine:
         """A machine appears in the period of its earliest message, unless that has closed."""
@@ -240,10 +256,11 @@ class Intake:
     def _left_out(self, aside: SetAside, message: Message, stamps: _Stamps) -> None:
         """Tell a known machine's next decision of what it will lack."""
         group = None if aside.machine is None else self._books.fleet.group_of(aside.machine)
-        if aside.machine is None or group is None or aside.reason == DUPLICATE:
+        if aside.machine is None or group is None or aside.reason in (DUPLICATE, FORMER_NAME):
             return
         if (reading := aside.reading) is not None:  # nothing is wrong with it but its time
             with suppress(UnusableError):
+                self._check_name(aside.machine, None, message)
                 self._machine(aside.machine, group, message.received)
         if (machine := self._books.machines.get(aside.machine)) is None:
             return

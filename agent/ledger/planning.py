@@ -11,6 +11,7 @@ from agent.core.planning import Member, Terms, concerned, plan_for
 from agent.ledger.books import Books
 from agent.storage import chain
 from agent.storage.database import Database
+from agent.storage.rollback import id_suffix
 from plant.formats.times import MINUTE
 from policies.planning.planner import Cohort
 from policies.planning.stops import Crew
@@ -33,7 +34,7 @@ def replan(books: Books) -> None:
         # The crew may be at work in a stop that had begun when the last plan was made.
         at, since = max(at, last.time), max(since, inputs["since"], last.time + 1)
     with books.transaction():
-        terms = Terms.of(crew, at, since, body)
+        terms = Terms.of(crew, at, since, body)._replace(id_suffix=id_suffix(at, books.rollback))
         plan = plan_for(concerned(_fleet(books)), crew.timetable.since(since), terms)
         query = "SELECT name FROM machines JOIN orders ON machine = name WHERE grp IS NULL"
         append_plan(database, at, plan, [name for (name,) in database.execute(query)])

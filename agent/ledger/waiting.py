@@ -2,7 +2,10 @@
 
 A late report is corrected at once. Late readings come in runs, so their correction waits for a
 pause, and for a longer one each time that the machine is corrected within one period.
+One that cannot read its archives is parked, apart from the machine's other corrections.
 """
+
+import orjson
 
 from agent.core.fleet import Group
 from agent.storage.database import Database
@@ -58,6 +61,18 @@ class Waiting:
         self._entries().pop(machine.name, None)
         period, count = self._made.get(machine.name, (0, 0))
         self._made[machine.name] = (machine.next, min(count * (period == machine.next) + 1, 30))
+
+    def parked(self) -> dict[int, int]:
+        """By machine id, the first period to decide again."""
+        return dict(orjson.loads(self._database.get("parked") or "[]"))
+
+    def park(self, machine: Machine, start: int) -> None:
+        parked = self.parked()
+        parked[machine.id] = min(start, parked.get(machine.id, start))
+        self._database.put("parked", orjson.dumps(list(parked.items())).decode())
+
+    def unpark_all(self) -> None:
+        self._database.execute("DELETE FROM meta WHERE key = 'parked'")
 
     def _entries(self) -> dict[str, tuple[int, int, int]]:
         if self._due is None:

@@ -34,6 +34,7 @@ from agent.runtime.sources import SourceWatch
 from agent.runtime.status import Herald, last_will
 from agent.runtime.upkeep import HeadWatch, Sealer
 from agent.storage import chain
+from agent.storage.archive.files import missing
 from agent.storage.database import StorageError, explained, writing
 from plant.formats.times import SECOND, format_duration, format_time
 
@@ -73,6 +74,12 @@ def open_agent(
             )
         if restarted:
             log.warning("beliefs were restarted", count=len(restarted), first=restarted[0])
+        if absent := missing(opened):
+            log.warning(
+                "some archives are missing, so verify and corrections cannot reach their records",
+                count=len(absent),
+                first=str(opened.archive / absent[0].name),
+            )
         opened.execute("PRAGMA busy_timeout = 200")  # from here on, waiting must not stall MQTT
         yield Agent(books, files, clock, Health(log))
 
@@ -219,6 +226,7 @@ class Agent:
         self._files.reload(self.books, self.health, self.clock.now())
         self._publish()
         self._outbox.save()
+        self._sealer.report()
         self._sources.check(self.clock.elapsed(), self._session.listening)
         news, self.books.watches.news = self.books.watches.news, []
         for alert in news[:_NEWS_AT_ONCE]:

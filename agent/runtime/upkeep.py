@@ -88,10 +88,18 @@ class Sealer:
         self._steps: Iterator[Seal | None] | None = None
         self._looked: tuple[int, int] | None = None
         self._retry_at = 0
+        self._failure: str | None = None
 
     @property
     def is_busy(self) -> bool:
         return self._steps is not None
+
+    def report(self) -> None:
+        """Sealing and corrections share the problem `archive`."""
+        if details := [each for each in (self._failure, self._books.unreached) if each]:
+            self._health.report("archive", "; and ".join(details))
+        else:
+            self._health.clear("archive")
 
     def step(self, published: int) -> None:
         """More can be due only when periods have closed, or more is stored as `published`."""
@@ -107,12 +115,11 @@ class Sealer:
             with explained(books.database.path):
                 seal = next(self._steps)
         except StopIteration:
-            self._steps = None
-            self._health.clear("archive")
+            self._steps = self._failure = None
         except StorageError as error:
             self._steps, self._retry_at = None, books.horizon + _RETRY_SEALING
-            self._health.report("archive", f"old records are not being sealed: {error}")
+            self._failure = f"old records are not being sealed: {error}"
         else:
             if seal is not None:
-                self._health.clear("archive")
+                self._failure = None
                 self._health.log.info("sealed", file=seal.name)

@@ -168,14 +168,23 @@ def history(database: Database, last: int | None, whole: bool = False) -> Iterat
 
 
 def reports_between(
-    database: Database, start: int, end: int, machine: str | None = None
+    database: Database, start: int, end: int, machine: str | None = None, after: int | None = None
 ) -> dict[str, list[tuple[int, dict[str, Any]]]]:
-    """By machine, the number and body of each report, in time order."""
+    """By machine, the number and body of each report that follows record `after`, in time order.
+
+    That is the name's last release unless it is given, as earlier reports are another machine's.
+    A release of format 1 has no inputs and parts nothing: adopting did not repeat reports then.
+    """
     whose = "" if machine is None else "AND machine = :machine"
+    released = (
+        "SELECT max(seq) FROM records "
+        "WHERE kind = 'release' AND machine = report.machine AND inputs IS NOT NULL"
+    )
     rows = database.execute(
-        f"SELECT machine, seq, body FROM records WHERE kind = 'report' {whose} "
-        "AND time >= :start AND time < :end ORDER BY time, seq",
-        {"start": start, "end": end, "machine": machine},
+        f"SELECT machine, seq, body FROM records AS report WHERE kind = 'report' {whose} "
+        f"AND time >= :start AND time < :end AND seq > coalesce(:after, ({released}), 0) "
+        "ORDER BY time, seq",
+        {"start": start, "end": end, "machine": machine, "after": after},
     )
     reports: dict[str, list[tuple[int, dict[str, Any]]]] = {}
     for name, seq, body in rows:

@@ -39,15 +39,20 @@ def notice(database: Database, published: Head, when: int | None, now: int) -> R
     return None
 
 
+def id_suffix(time: int, rollback: Record | None) -> str:
+    """What goes into the id of something made for a time that the lost records may have reached."""
+    return "" if rollback is None or time > rollback.time else f"/{rollback.seq}/{rollback.time}"
+
+
 def set_apart(decision: Decision, end: int, rollback: Record | None) -> Decision:
     """A period that had ended by the last rollback gets new ids, for its decision and any order.
 
     The lost records may have said something else under the usual ones.
     """
-    if rollback is None or end > rollback.time:
+    if not (suffix := id_suffix(end, rollback)):
         return decision
     body, inputs = decision
-    key = hashlib.sha256(f"{body['id']}/{rollback.seq}/{rollback.time}".encode()).hexdigest()[:24]
+    key = hashlib.sha256(f"{body['id']}{suffix}".encode()).hexdigest()[:24]
     usual, own = (new_order(each, "", "", 0, None, "")["id"] for each in (body["id"], key))
 
     def renamed(order: dict[str, Any]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from plant.formats.files import MEGABYTE, write_atomically
 MOST_RECORDS, _MOST_TEXT = 16_384, 64 * MEGABYTE
 """Of one archive. These bound the memory that it takes to write or to read."""
 _AT_ONCE = 100
+_WRITING = "archive_being_written"
 _DECISIONS_AFTER = "FROM records WHERE kind = 'decision' AND seq > ?"
 _FIRST_DECISION = f"SELECT time {_DECISIONS_AFTER} ORDER BY seq LIMIT 1"
 
@@ -30,6 +31,7 @@ def seal_old(database: Database, until: int, patience: int) -> Iterator[Seal | N
     Too few to fill an archive wait until the oldest is older than that by `patience`. Each step is
     short and leaves no transaction open. It yields None, or the seal of an archive that is done.
     """
+    _remove_unlisted(database)
     while (last := _due(database, until, patience)) is not None:
         yield (yield from _seal(database, files.sealed_to(database) + 1, last))
 
@@ -47,6 +49,19 @@ def seal_now(database: Database, until: int, progress: Callable[[float], None]) 
         done = files.sealed_to(database)
         oldest = database.value(_FIRST_DECISION, done)
     return done - first, oldest is not None and oldest <= until
+
+
+def _remove_unlisted(database: Database) -> None:
+    """Remove the archive, or its draft, that was being written when sealing was cut short.
+
+    Any other file stays: after a restore it may be all that is left of the lost records.
+    """
+    name = database.get(_WRITING)
+    if name is not None and all(seal.name != name for seal in files.seals(database)):
+        with suppress(OSError):
+            for path in list(database.archive.iterdir()):
+                if path.name == name or path.name.startswith(f".{name}."):
+                    path.unlink()
 
 
 def _due(database: Database, until: int, patience: int) -> int | None:
@@ -98,10 +113,13 @@ def _seal(database: Database, first: int, last: int) -> Generator[None, None, Se
             yield
     if before != seal.hash:
         raise ArchiveError(f"{path}: would not give its records back, so they stay in the database")
+    with database.transaction():
+        database.put(_WRITING, seal.name)
     store(path, data)
     old = f"FROM records WHERE seq <= :last AND kind IN {chain.SUPERSEDED}"
     with database.transaction():
         database.execute("INSERT INTO archives VALUES (?, ?, ?, ?, ?, ?)", seal)
+        database.execute("DELETE FROM meta WHERE key = ?", (_WRITING,))
         database.execute(
             f"DELETE {old} AND seq NOT IN (SELECT max(seq) {old} GROUP BY kind, machine)",
             {"last": seal.last},

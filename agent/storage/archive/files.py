@@ -17,6 +17,8 @@ from agent.storage.archive.sheets import Draft, Row, Sheet
 from agent.storage.database import Database, StorageError
 
 FORMAT = 1
+KEPT_OPEN = 4
+"""So many archives stay unpacked in memory."""
 _POLICY = re.compile(r'"policy":"(\w+)"')
 _DAMAGE = (ArithmeticError, LookupError, TypeError, ValueError, zipfile.BadZipFile)
 
@@ -46,6 +48,12 @@ class Seal(NamedTuple):
 
 def seals(database: Database) -> list[Seal]:
     return [Seal(*row) for row in database.execute("SELECT * FROM archives ORDER BY first")]
+
+
+def seals_since(database: Database, time: int) -> list[Seal]:
+    """Those with a record of that time or later."""
+    query = "SELECT * FROM archives WHERE until >= ? ORDER BY first"
+    return [Seal(*row) for row in database.execute(query, (time,))]
 
 
 def sealed_to(database: Database) -> int:
@@ -134,6 +142,19 @@ class _File(NamedTuple):
     state: tuple[int, ...]
 
 
+def missing(database: Database) -> list[Seal]:
+    try:
+        present = {path.name for path in database.archive.iterdir()}
+    except OSError:
+        present = set()
+    return [seal for seal in seals(database) if seal.name not in present]
+
+
+def require(database: Database, seal: Seal) -> None:
+    """Raise an ArchiveError if the file is not there."""
+    _find(database, seal)
+
+
 def read(database: Database, seal: Seal) -> bytes:
     return _read(_find(database, seal))
 
@@ -171,7 +192,7 @@ def _unreadable(path: Path, error: OSError) -> ArchiveError:
     return ArchiveError(f"{path}: the archive cannot be read ({error.strerror}); {remedy}")
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=KEPT_OPEN)
 def _opened(file: _File) -> Archive:
     return Archive(file.path, _read(file))
 

@@ -2,11 +2,14 @@ import pytest
 from typer.testing import CliRunner
 
 from agent.audit.history import logged_periods
-from agent.storage.database import reading
+from agent.ledger import transfer
+from agent.storage import chain
+from agent.storage.database import reading, writing
 from cbsm.commands.machines import command
 from plant.errors import InputError
+from plant.formats.times import format_time
 from tests.agent.audit.test_verify import tampered
-from tests.support.agents import Desk, day, essence, from_datasheet, logged, verdict
+from tests.support.agents import Desk, day, essence, from_datasheet, logged, pump, verdict
 
 CONFIG = "[planning]\nstops = ['Sat 06:00']"
 
@@ -86,3 +89,110 @@ def test_a_slip_changes_nothing(db, arguments, message):
     with pytest.raises(InputError, match=message):
         machines(*arguments, "--db", db)
     assert verdict(db) == before
+
+
+def pumps(path, now=0):
+    return Desk(path, "agent.period = '1d'", {None: pump()}, day(now))
+
+
+def two_days(path):
+    """Then a has a replacement in its open period, and b a regular service."""
+    with pumps(path) as desk:
+        for n in range(2):
+            desk.read(n + 0.5, "a", vibration=9)
+            desk.read(n + 0.5, "b", vibration=2)
+            desk.close(n + 1)
+        desk.report(2.1, "replace", "a", id="WO-1")
+        desk.report(2.2, "regular", "b", id="WO-2")
+
+
+def done(decisions):
+    return {each["machine"]: each["done"] for each in decisions}
+
+
+def histories(path):
+    with reading(path) as database:
+        return {name: len(periods) for name, periods in logged_periods(database).items()}
+
+
+def test_reports_follow_their_machines_through_a_swap_of_names(db):
+    two_days(db)
+    with writing(db) as database:
+        transfer.rename(database, "a", "spare", day(2.3))
+        transfer.rename(database, "b", "a", day(2.3))
+    with pumps(db, 2.4) as desk:
+        assert desk.report(2.25, "overhaul", "a") == ["former_name"]
+        assert done(desk.close(3)) == {"spare": "replace", "a": "regular"}
+        assert desk.read(2.5, "a", vibration=2) == ["corrected"]
+    assert done(logged(db, last=1)) == {"a": "regular"}
+    assert verdict(db).problem is None
+    assert histories(db) == {"spare": 3, "a": 3}
+
+
+def test_a_retired_machine_leaves_nothing_to_the_next_of_its_name(db):
+    two_days(db)
+    with writing(db) as database:
+        transfer.retire(database, "a".__eq__, day(2.3))
+    with pumps(db, 2.4) as desk:
+        assert desk.read(2.5, "a", vibration=2) == ["stored"]
+        assert done(desk.close(3)) == {"a": "keep", "b": "regular"}
+    assert verdict(db).problem is None
+    record = logged(db, "everything", machines=("a",), since=day(2.3), until=day(2.3))[-1]["seq"]
+    assert histories(db) == {"a": 1, "b": 3, f"a (before record {record})": 2}
+
+
+def test_verify_fails_where_a_report_counted_for_the_next_holder(db, monkeypatch):
+    two_days(db)
+    with writing(db) as database:
+        transfer.retire(database, "a".__eq__, day(2.3))
+    between = chain.reports_between
+    with pumps(db, 2.4) as desk, monkeypatch.context() as patched:
+        patched.setattr(chain, "reports_between", lambda *given: between(*given, after=0))
+        desk.read(2.5, "a", vibration=2)
+        assert done(desk.close(3))["a"] == "replace"
+    assert "not what the reports say" in verdict(db).problem
+
+
+def test_old_and_retained_messages_do_not_bring_a_former_name_back(db):
+    two_days(db)
+    with writing(db) as database:
+        transfer.retire(database, "a".__eq__, day(2.3))
+        transfer.rename(database, "b", "c", day(2.3))
+    with pumps(db, 2.4) as desk:
+        for name in "ab":
+            assert desk.send(f"cbsm/{name}/running", "true", retained=True) == ["former_name"]
+            assert desk.read(1.7, name, temperature=50) == ["former_name"]
+            assert desk.report(2.25, "regular", name) == ["former_name"]
+            ahead = {"value": 2, "time": format_time(day(900))}
+            outcome = desk.send(f"cbsm/{name}/readings/vibration", ahead, retained=True)
+            assert outcome == ["implausible_time"]
+        assert [each["machine"] for each in desk.close(3)] == ["c"]
+
+
+@pytest.mark.parametrize("way", ["renamed", "moved"])
+def test_a_machine_that_comes_back_to_its_name_keeps_its_reports_and_messages(db, way):
+    two_days(db)
+    with writing(db) as database:
+        if way == "renamed":
+            transfer.rename(database, "a", "slip", day(2.3))
+            transfer.rename(database, "slip", "a", day(2.3))
+        else:
+            transfer.release(database, "a".__eq__, db.with_name("a.json"), day(2.3))
+            transfer.adopt(database, "a".__eq__, db.with_name("a.json"))
+    with pumps(db, 2.4) as desk:
+        assert desk.read(2.25, "a", vibration=2) == ["stored"]
+        assert done(desk.close(3)) == {"a": "replace", "b": "regular"}
+    assert verdict(db).problem is None
+    assert histories(db) == {"a": 3, "b": 3}
+
+
+def test_a_new_machine_is_not_backdated_into_the_periods_of_one_that_moved_away(db):
+    two_days(db)
+    with writing(db) as database:
+        transfer.release(database, "a".__eq__, db.with_name("a.json"), day(2.3))
+    with pumps(db, 2.4) as desk:
+        desk.read(2.5, "a", vibration=2)
+        assert desk.read(1.7, "a", temperature=50) == ["late"]
+        assert desk.report(1.7, "regular", "a") == ["too_late"]
+        desk.close(3)
+    assert len({each["id"] for each in logged(db)}) == len(logged(db)) == 6
