@@ -10,6 +10,7 @@ import pytest
 
 import cbsm
 from agent.ledger.transfer import adopt, release
+from agent.storage import chain, rollback
 from agent.storage.database import writing
 from plant.formats.times import DAY, format_time, parse_time
 from plant.modelfile import with_lead_times
@@ -243,3 +244,22 @@ def test_no_stop_is_overbooked_and_no_order_due_before_its_lead_time(db, seed):
     assert stops == "'any'" or clocks <= {"Sun 02:30", "Sun 03:30", "Wed 01:00", "Sat 06:00"}
     assert all(s["used"] <= s["slots"] for plan in logged(db, "plans") for s in plan["stops"])
     assert verdict(db).ok
+
+
+def test_an_order_that_a_plan_opens_has_a_new_id_where_lost_records_may_have_had_it(tmp_path):
+    def opened(name, restored_on):
+        """The machine is sound, but after today's stop there is none for months."""
+        config = "agent.period = '1d'\nplanning.stops = ['2026-03-11 00:00', '2026-12-01 06:00']"
+        with desk_for(db := tmp_path / name, config, policies={None: pump()}) as desk:
+            desk.read(0.5, vibration=2)
+            if restored_on is not None:
+                with desk.books.transaction():
+                    lost = (chain.Head(900, "f" * 64), None, day(restored_on))
+                    desk.books.rollback = rollback.notice(desk.books.database, *lost)
+            desk.close(1)
+        [order] = logged(db, "orders")
+        assert order["reason"].startswith("It could run on")
+        assert verdict(db).problem is None
+        return order["id"]
+
+    assert opened("usual.db", None) == opened("before.db", 0.9) != opened("after.db", 1.0001)
