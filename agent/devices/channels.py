@@ -1,14 +1,14 @@
 """One monitor of a source, compiled: from its place in an item to its readings."""
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from agent.config import Config
 from agent.devices import timestamps, values, waveforms
-from agent.devices.paths import Item, Path, optional_path, picks_from_list
+from agent.devices.paths import Item, Path, Places, optional_path, picks_from_list
 from agent.devices.payloads import NULL
 from agent.devices.registers import Layout
 from agent.devices.schema import BURST, OFF, Channel, Source
@@ -24,6 +24,10 @@ Notes = list[str] | None
 """Collects what `cbsm listen` tells besides the readings; None where nobody listens."""
 
 _LONGEST_ORIGIN = 200
+_GRAVITY = 1.2
+"""In g: the most that an accelerometer shows at rest, with its bias."""
+_RAW_STEP = 5e-4
+"""Seconds between samples, at or below which no accelerometer sends overall values."""
 
 
 class Tap:
@@ -42,6 +46,9 @@ class Tap:
         self._quality = optional_path(channel.quality or source.quality)
         good = channel.good or source.good
         self._good = {word.strip().casefold() for word in good} if good else None
+        self._is_quality: Callable[[Any], bool] = (
+            (lambda found: found is not NULL) if good else values.is_quality
+        )
         self._needs = any(
             path and key not in source.optional
             for key, path in (("time", self._time), ("quality", self._quality))
@@ -58,14 +65,17 @@ class Tap:
         self._step, self._rate = optional_path(channel.step_from), optional_path(channel.rate_from)
         is_register = channel.hex or channel.base64 or channel.type is not None
         self._layout = Layout(channel) if is_register else None
+        self._may_hold_many = is_register or channel.is_waveform
+        self._has_valid = channel.range is not None or bool(channel.ignore)
         self._is_scaled = (channel.scale, channel.offset) != (1, 0)
         self._valid = {name.casefold(): valid for name, valid in config.monitors.items()}
 
     def read(
         self, item: Item, machine: str, sensor: Sensor, message: Message, notes: Notes
     ) -> Iterator[Event]:
-        raw, places = self._locate(item.places)
-        quality = self._quality and self._quality.nearest(places)
+        places, inside = item.places, self._inside
+        raw = self._locate(places)
+        quality = self._quality and self._quality.nearest(item, self._is_quality, inside)
         qualities = quality if type(quality) is list else None
         # An optional quality with no value beside it is some other value's.
         if quality is not None and (raw is not None or "quality" not in self._source.optional):
@@ -74,17 +84,24 @@ class Tap:
             if notes is not None:
                 notes.append(f"{sensor.name}: nothing at {self.path.text}")
             return
-        stamp = self._time and self._time.nearest(places)
-        stated = self._unit and self._unit.nearest(places)
+        stamp = self._time and self._time.nearest(item, lambda t: self._is_time(t, message), inside)
+        stated = self._unit and self._unit.nearest(item, lambda u: self._is_unit(u, sensor), inside)
         unit = self._usual_unit if stated is None or stated in (NULL, "") else str(stated)
         is_expected = type(places[0]) is dict and "unit_from" not in self._source.optional
         if notes is not None and self._unit and stated is None and is_expected:
             taken = unit or sensor.unit or "the model's"
             notes.append(f"{sensor.name}: no unit at {self._unit.text}, so {taken} is assumed")
-        lacks = self._lacks(places[0], stamp, quality, sensor, notes) if self._needs else ()
+        lacks: tuple[str, ...] = ()
+        if self._needs and (stamp is None or stamp is NULL or quality is None or quality is NULL):
+            lacks = self._lacks(places[0], stamp, quality, sensor, notes)
+        marks = places[0] if type(places[0]) is dict else {}
+        if marks.get("unit_unknown") is True and not unit and sensor.unit:
+            lacks += ("unit",)
+            if notes is not None:
+                notes.append(f"{sensor.name}: no birth gave its unit, so {sensor.unit} is assumed")
         samples, step, feature = [raw], None, None
-        if type(raw) is list or self._layout is not None or self.channel.is_waveform:
-            step = self._seconds_apart(places, sensor, notes)
+        if type(raw) is list or self._may_hold_many:
+            step = self._seconds_apart(item, sensor, notes)
             samples, feature = self._samples(raw, step, unit, sensor)
             if notes is not None and len(samples) > 1 and not step and type(stamp) is not list:
                 notes.append(
@@ -98,8 +115,7 @@ class Tap:
         if feature and type(stamp) is list and stamp:
             stamp = stamp[0]
         times = self._times(stamp, len(samples), step, message)
-        marks = places[0] if type(places[0]) is dict else {}
-        origin = self._origin_of(places, item.names)
+        origin = self._origin_of(item)
         how = (marks.get("from_arrival") is True, origin, lacks, feature)
         valid = self._valid.get(sensor.name.casefold()) if self._valid else None
         hold = self.channel.hold or self._source.hold or (valid.hold if valid else None)
@@ -123,21 +139,40 @@ class Tap:
                 watched = reading if time is not None and sensor.name != RUNNING else None
                 yield SetAside(error.reason, f"{sensor.name}: {error.detail}", machine, watched)
 
-    def _locate(self, places: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
-        """The value, and the places in which its time, quality and unit are looked for."""
+    def _locate(self, places: Places) -> Any:
+        """The value."""
         item, root = places[0], places[-1]
         if type(item) is not dict and not self.path.is_rooted:
             raw = self.path.at(item, root) if type(item) is list else None
             if raw is not None or picks_from_list(self.path.text):
-                return raw, places
+                return raw
             if not self._takes_bare and self.path.text != "@":
                 raise UnusableError("not_a_reading", f"{shorten(item)} is not a JSON object")
-            return item, places
-        if self._within is None and self._holder is None:
-            return self.path.at(item, root), places
-        within = item if self._within is None else self._within.at(item, root)
-        holder = self._holder and self._holder.at(within, root)
-        return self.path.at(within, root), (item, holder, within, *(places[1:] or places))
+            return item
+        return self.path.at(item if self._within is None else self._within.at(item, root), root)
+
+    def _inside(self, places: Places) -> Places:
+        """The objects in an item that hold the value, where its time, quality and unit may be."""
+        item, root = places[0], places[-1]
+        try:
+            within = self._within and self._within.at(item, root)
+            holder = self._holder and self._holder.at(within if self._within else item, root)
+        except UnusableError:
+            return None, None
+        return holder, within
+
+    def _is_time(self, found: Any, message: Message) -> bool:
+        first = found[0] if type(found) is list and found else found
+        time = timestamps.device_time(first, message.received, self._source.time_unit, self._zone)
+        return abs(time - message.received) <= timestamps.OLDEST
+
+    def _is_unit(self, found: Any, sensor: Sensor) -> bool:
+        if type(found) is not str:
+            return False
+        if self.channel.waveform == "velocity_rms":
+            return units.motion(found) is not None
+        _converted(1, found, sensor.unit)
+        return True
 
     def _check_quality(self, quality: Any) -> None:
         if not values.is_good(quality, self._good):
@@ -160,9 +195,9 @@ class Tap:
                     notes.append(f"{sensor.name}: no {key} at {path.text}, so {outcome}")
         return lacks
 
-    def _seconds_apart(self, places: Sequence[Any], sensor: Sensor, notes: Notes) -> float | None:
+    def _seconds_apart(self, item: Item, sensor: Sensor, notes: Notes) -> float | None:
         for path, wanted in ((self._rate, "Hz"), (self._step, "s")):
-            if path and (found := path.nearest(places)) is not None:
+            if path and (found := path.nearest(item, _is_pace, self._inside)) is not None:
                 number, unit = values.number(found)
                 number = _converted(number, unit or wanted, wanted)
                 return (number if wanted == "s" else 1 / number) if number else None
@@ -186,7 +221,7 @@ class Tap:
             raise UnusableError("bad_waveform", detail)
         if name != OFF and count >= waveforms.FEWEST_SAMPLES and (name or sensor.name != RUNNING):
             wave = self._wave(entries, numbers, strict=name is not None)
-            if wave is not None and (name := name or _evident_feature(wave, step, sensor)):
+            if wave is not None and (name := name or _evident_feature(wave, step, unit, sensor)):
                 return [self._reduce(name, wave, step, unit, sensor)], name
         if count > self._limits.readings_per_message:
             raise UnusableError("too_large", "more samples than limits.readings_per_message")
@@ -234,16 +269,21 @@ class Tap:
                 raise UnusableError("bad_time", f"{len(stamp)} times stand beside {count} values")
             return [timestamps.device_time(each, *clock) for each in stamp]
         start = timestamps.device_time(stamp, *clock)
+        if count == 1:
+            return [start]
         # With no step, a microsecond keeps samples in order, and equal ones from being duplicates.
         apart = step * SECOND if step and abs(step * SECOND) >= 1 else 1
         return [start + round(index * apart) for index in range(count)]
 
-    def _origin_of(self, places: Sequence[Any], names: Mapping[str, str]) -> Origin | None:
+    def _origin_of(self, item: Item) -> Origin | None:
+        names = item.names
         if not self._has_origin or "named" in names:
             return None
-        found = self._origin and self._origin.nearest(places)
+        found = self._origin and self._origin.nearest(item, _is_origin, self._inside)
         if found is None and (found := names.get("origin")) is None:
             return None
+        if type(found) is str:
+            return Origin(found[:_LONGEST_ORIGIN], (), self._way)
         listed = found if type(found) is list else [found]
         ids = [str(each)[:_LONGEST_ORIGIN] for each in listed[:20] if type(each) in (str, int)]
         return Origin(ids[0], tuple(ids[1:]), self._way) if ids else None
@@ -268,18 +308,51 @@ class Tap:
         values.finite(value)
         if sensor.positive and value <= 0:
             raise UnusableError("out_of_range", f"{value:g} comes from no running machine")
-        _check_valid(value, sensor.valid, ())
-        _check_valid(value, self.channel.range, self.channel.ignore)
+        if sensor.valid is not None:
+            _check_valid(value, sensor.valid, ())
+        if self._has_valid:
+            _check_valid(value, self.channel.range, self.channel.ignore)
         if self._valid and (valid := self._valid.get(sensor.name.casefold())):
             _check_valid(value, valid.range, valid.ignore)
 
 
-def _evident_feature(wave: Floats, step: float | None, sensor: Sensor) -> str | None:
+def _is_pace(found: Any) -> bool:
+    return values.number(found)[0] != 0
+
+
+def _is_origin(found: Any) -> bool:
+    return values.is_name(found) or type(found) is list
+
+
+def _evident_feature(wave: Floats, step: float | None, unit: str, sensor: Sensor) -> str | None:
     """The feature of a list that can only be a waveform, though the config does not say so."""
-    signs = (step is not None and abs(step) * SECOND <= BURST) + waveforms.swings(wave)
-    if sensor.is_load or not signs or (signs == 1 and units.motion(sensor.unit) not in (1, 2)):
+    is_fast, swings = step is not None and abs(step) * SECOND <= BURST, waveforms.swings(wave)
+    if sensor.is_load or not (is_fast or swings):
         return None
+    if not (is_fast and swings):
+        if (order := units.motion(sensor.unit)) not in (1, 2):
+            return None
+        in_g = _converted(float(wave.mean()), unit or sensor.unit, "g") if order == 2 else None
+        if not swings and not _is_offset_wave(wave, abs(step or 0), in_g):
+            return None
     return "peak" if sensor.aggregate == "max" else "rms"
+
+
+def _is_offset_wave(wave: Floats, step: float, mean_in_g: float | None) -> bool:
+    """Of fast samples that do not lie about zero. To take out their mean could hide a fault."""
+    mean = wave.mean()
+    if (wave < 0).mean() >= 0.1 and 1 / 3 <= (wave < mean).mean() <= 2 / 3:
+        return True  # overall values are not negative, and fault codes would be lopsided
+    if mean_in_g is not None and abs(mean_in_g) <= _GRAVITY:
+        if step <= _RAW_STEP or waveforms.has_tone(wave):
+            return True
+    elif wave.std() < 0.1 * abs(mean) or not waveforms.has_tone(wave):
+        return False
+    detail = (
+        f"samples about {mean:.3g} may be overall values or a waveform with an offset; "
+        'say which with waveform = false or waveform = "rms"'
+    )
+    raise UnusableError("ambiguous_list", detail)
 
 
 def _unitless(raw: Any) -> float:

@@ -62,7 +62,7 @@ class Decoder:
 
     def reconnected(self) -> None:
         if self._hears_sparkplug:
-            self._sparkplug.forget()
+            self._sparkplug.reconnected()
 
     def commands(self, now: int) -> list[tuple[str, bytes]]:
         """The rebirth requests that have fallen due since the last call."""

@@ -21,7 +21,7 @@ _OPC_STATUS = re.compile(r"0x[\da-f]+\)?$|^(?:status)?(?:good|bad|uncertain)", r
 
 
 def note_statuses(documents: list[Any]) -> list[Any]:
-    """Give each point that has an OPC quality a `status`. A field `quality` may mean much else."""
+    """Give each point that has one an `opc_quality`. A field `quality` may mean much else."""
     for document in documents:
         points = document.get("metrics", [document]) if type(document) is dict else document
         for point in points if type(points) is list else ():
@@ -29,7 +29,7 @@ def note_statuses(documents: list[Any]) -> list[Any]:
                 if type(point) is dict and type(table := point.get(part)) is dict:
                     quality = table.get("Quality") or table.get("quality")
                     if type(quality) is str and _OPC_STATUS.search(quality[-500:]):
-                        point["status"] = quality
+                        point["opc_quality"] = quality
     return documents
 
 

@@ -7,6 +7,7 @@ from agent.devices.channels import Notes, Tap
 from agent.devices.paths import Item, Path, Walk, optional_path, picks_from_list
 from agent.devices.patterns import names_in, tag_regex, topic_regex
 from agent.devices.schema import Channel, Source
+from agent.devices.values import is_name
 from agent.devices.vocabulary import Vocabulary, VocabularyOf
 from agent.events import Event, Message, SetAside, UnusableError
 from plant.formats.units import BrokenLibraryError
@@ -47,18 +48,17 @@ class SourceMapping:
         if self._tag is not None and self._tag_from is not None:
             if (tag := self._tag.fullmatch(_name(self._tag_from, item))) is None:
                 return None
-            item = Item(item.places, {**item.names, **names_in(tag)})
+            item = Item(item.places, {**item.names, **names_in(tag)}, item.peers)
         machine = self.source.machine
         if machine is None:
             machine = item.names["machine"] if self._machine is None else _name(self._machine, item)
         if names := self.source.names:
-            origin = (self._origin and self._origin.nearest(item.places)) or item.names.get(
-                "origin"
-            )
+            origin = self._origin and self._origin.nearest(item, is_name)
+            origin = origin or item.names.get("origin")
             is_named = type(origin) is str and origin in names
             machine = names[str(origin)] if is_named else names.get(machine, machine)
             if is_named:  # the config says whose it is, so its origin casts no doubt
-                item = Item(item.places, {**item.names, "named": machine})
+                item = Item(item.places, {**item.names, "named": machine}, item.peers)
         vocabulary = vocabulary_of(machine)
         if vocabulary is None or not (taps := self._taps_for(item.names, vocabulary)):
             return None
@@ -89,7 +89,7 @@ class SourceMapping:
 
 
 def _name(path: Path, item: Item) -> str:
-    value = path.nearest(item.places)
-    if type(value) is not str and type(value) is not int:
+    value = path.nearest(item, is_name)
+    if not is_name(value):
         raise UnusableError("missing_field", f"no name at {path.text}")
     return str(value)

@@ -1,8 +1,10 @@
 """Paths into a payload, and the walk from a message to its items."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,14 +20,23 @@ _STEP = rf"(\{{machine\}}|\{{monitor\}}|{_KEY})(?:\[\*?\])?"
 _PLACEHOLDERS = ("{machine}", "{monitor}")
 
 
+Places = tuple[Any, ...]
+"""An item and then what lies around it, out to the whole message."""
+
+
 class Path:
-    """A key in any letter case, or a JMESPath expression. A leading `$` is the whole message."""
+    """A key in any letter case, or a JMESPath expression.
+
+    A leading `$` is the whole message, and a leading `@.` is the item and nothing around it.
+    """
 
     def __init__(self, text: str) -> None:
         self.text = text
         self.is_rooted = text == "$" or text.startswith(("$.", "$["))
-        own = (text[1:].removeprefix(".") or "@") if self.is_rooted else text
+        self._is_anchored = self.is_rooted or text.startswith("@.")
+        own = (text[1:].removeprefix(".") or "@") if self._is_anchored else text
         self.is_key = re.fullmatch(r"\w[\w -]*", own) is not None
+        self._own_key = own if self.is_key and not self.is_rooted else None
         self._search: Callable[[Any], Any]
         try:
             self._search = partial(_key, own) if self.is_key else jmespath.compile(own).search
@@ -37,30 +48,58 @@ class Path:
 
     def at(self, place: Any, message: Any) -> Any:
         """What stands at the path from one place; None if nothing does."""
+        if type(place) is dict and self._own_key in place:  # the usual case
+            return place[self._own_key]
         try:
             return self._search(message if self.is_rooted else place)
         except (JMESPathError, TypeError, ValueError, OverflowError) as error:
             detail = f"a path does not fit: {shorten(str(error), 150)}"
             raise UnusableError("no_value", detail) from None
 
-    def nearest(self, places: Sequence[Any]) -> Any:
-        """What the first of these places has at the path. The last is the whole message."""
-        if self.is_key and not self.is_rooted:  # the usual case, which cannot fail
-            for place in places:
-                if (found := self._search(place)) is not None:
-                    return found
-            return None
-        misfit = None
-        for index, place in enumerate(places):
-            if index == 0 or type(place) is dict:
-                try:
-                    if (found := self.at(place, places[-1])) is not None:
-                        return found
-                except UnusableError as error:
-                    misfit = misfit if index else error
+    def nearest(
+        self,
+        item: "Item",
+        fits: Callable[[Any], bool],
+        inside: Callable[[Places], Places] = lambda _: (),
+    ) -> Any:
+        """What the item has at the path, or else the nearest object `inside` or around it.
+
+        The same key may mean something else there. So such a find counts only if it `fits`, and if
+        no item of the message has one that is nearer. `fits` may say no by an UnusableError.
+        """
+        places, misfit = item.places, None
+        if type(own := places[0]) is dict and (found := own.get(self._own_key)) is not None:
+            return found
+        try:
+            if (found := self.at(own, places[-1])) is not None or self._is_anchored:
+                return found
+        except UnusableError as error:
+            if self._is_anchored:
+                raise
+            misfit = error
+        distance, found = self._first(places, fits, inside)
+        if found is not None:
+            least = item.peers.least_distance
+            if self not in least:
+                least[self] = min(self._first(each, fits, inside)[0] for each in item.peers.places)
+            if distance <= least[self]:
+                return found
         if misfit is not None:
             raise misfit
         return None
+
+    def _first(
+        self, places: Places, fits: Callable[[Any], bool], inside: Callable[[Places], Places]
+    ) -> tuple[float, Any]:
+        """How far from the item the first find is, and the find."""
+        around = (place for place in places[1:] if type(place) is dict)
+        for distance, place in enumerate((places[0], *inside(places), *around)):
+            if not distance or type(place) is dict:
+                with suppress(UnusableError):
+                    found = self.at(place, None)
+                    if found is not None and (not distance or fits(found)):
+                        return distance, found
+        return math.inf, None
 
     def holder(self) -> "Path | None":
         """The path to the object in which the last key of a.b.c stands."""
@@ -90,14 +129,22 @@ def _key(key: str, item: Any) -> Any:
     return None
 
 
+class Peers:
+    """The places of all items in a message, and how near to any of them each path has a find."""
+
+    __slots__ = ("least_distance", "places")
+
+    def __init__(self) -> None:
+        self.places: list[Places] = []
+        self.least_distance: dict[Path, float] = {}
+
+
 class Item(NamedTuple):
-    """`places` is the item and then what lies around it, out to the whole message.
+    """`names` has the machine and the monitor, as far as the topic and the keys have given them."""
 
-    `names` has the machine and the monitor, as far as the topic and the keys on the way gave them.
-    """
-
-    places: tuple[Any, ...]
+    places: Places
     names: Mapping[str, str]
+    peers: Peers
 
 
 class Walk:
@@ -120,13 +167,19 @@ class Walk:
         elif each is not None:
             path = Path(each)
             self._steps.append(lambda place: path.at(place, place))
-        self._reserved = {key.removeprefix("$.").casefold() for key in reserved}
+        self._reserved = {re.sub(r"^[$@]\.", "", key).casefold() for key in reserved}
         self._picks = any(map(picks_from_list, values))
         self._picks_rows = any(re.match(r"\[[^\]]*\]\[", path) for path in values)
 
     def items(self, document: Any, names: Mapping[str, str]) -> list[Item]:
-        items = [Item((document,), names)]
-        if not self._steps and type(document) is not list:
+        peers = Peers()
+        items = self._walk(Item((document,), names, peers))
+        peers.places = [item.places for item in items]
+        return items
+
+    def _walk(self, whole: Item) -> list[Item]:
+        items = [whole]
+        if not self._steps and type(whole.places[0]) is not list:
             return items
         for step in self._steps:
             if isinstance(step, str):
@@ -135,11 +188,17 @@ class Walk:
             if isinstance(step, partial):  # a key, which is looked for in each entry of a list
                 items = _spread(items)
             found = ((step(item.places[0]), item) for item in items)
-            items = [Item((at, *item.places), item.names) for at, item in found if at is not None]
+            items = [
+                Item((at, *item.places), item.names, item.peers)
+                for at, item in found
+                if at is not None
+            ]
         if len(items) == 1 and type(items[0].places[0]) is not list:
             return items
         if len(items) == 1 and not items[0].places[0]:
             raise UnusableError("empty", "the list is empty")
+        if len(items) == 1:
+            return items if self._is_one(items[0].places[0]) else _spread(items)
         found_items: list[Item] = []
         for item in items:
             found_items += [item] if self._is_one(item.places[0]) else _spread([item])
@@ -165,7 +224,7 @@ class Walk:
             if name.casefold() not in self._reserved and (
                 type(place) in (dict, list) or not nested
             ):
-                yield Item((place, *item.places), {**item.names, kind: name})
+                yield Item((place, *item.places), {**item.names, kind: name}, item.peers)
 
 
 def check_count(items: int) -> None:
@@ -180,7 +239,7 @@ def _spread(items: Sequence[Item]) -> list[Item]:
         each
         for item in items
         for each in (
-            [Item((entry, *item.places), item.names) for entry in item.places[0]]
+            [Item((entry, *item.places), item.names, item.peers) for entry in item.places[0]]
             if type(item.places[0]) is list
             else [item]
         )

@@ -13,6 +13,8 @@ MOST_REQUESTS = 5
 """For one kind of trouble, until the node has been free of it for an hour."""
 _STRAGGLING = MINUTE
 _NUMBERS = 256
+_LARGEST_STEP = 16
+"""No message overtakes so many others, so a count that leaps further may have begun anew."""
 
 THIS_LIFE, EARLIER_LIFE, RESTARTED = range(3)
 
@@ -36,7 +38,7 @@ class Order:
     seen: dict[int, int] = field(default_factory=dict)
 
     def take(self, number: int, time: int, checksum: int, now: int) -> int:
-        """Which life a message is of. A count that falls back for no other reason is a restart."""
+        """Which life a message is of. A count that leaps, or falls back, may be of a new one."""
         number %= _NUMBERS
         if self.last is None:
             self.last, self.born = (number - 1) % _NUMBERS, time if number == 0 else 0
@@ -50,6 +52,8 @@ class Order:
             is_awaited = noticed is not None and now - noticed <= _STRAGGLING
             if not (is_awaited or is_older or self.seen.get(number) == checksum):
                 return RESTARTED
+        elif step > _LARGEST_STEP:
+            return RESTARTED
         else:
             skipped = {(self.last + ahead) % _NUMBERS: now for ahead in range(1, step)}
             self.missing |= skipped
@@ -62,11 +66,11 @@ class Order:
     def is_waiting(self) -> bool:
         return bool(self.awaited)
 
-    def has_lost(self, now: int) -> bool:
-        """Whether messages have been waited for in vain since the last call."""
+    def lost(self, now: int) -> set[int]:
+        """The numbers that have been waited for in vain since the last call."""
         lost = {each for each in self.awaited if abs(now - self.missing[each]) >= REORDER_TIMEOUT}
         self.awaited -= lost
-        return bool(lost)
+        return lost
 
 
 @dataclass
@@ -116,7 +120,9 @@ class Rebirths:
     def _ask(self, trouble: _Trouble, now: int, may_recover: bool) -> bool:
         if may_recover and abs(now - trouble.last_seen) >= HOUR:
             trouble.requests = 0
-        trouble.last_seen = now
+        # Unknown metrics go on until a birth comes, so their hour runs from the last request.
+        if trouble is self._gaps or trouble.requests < MOST_REQUESTS:
+            trouble.last_seen = now
         pause = REBIRTH_INTERVAL << max(trouble.requests - 1, 0)
         if trouble.requests >= MOST_REQUESTS or (
             self._asked is not None and abs(now - self._asked) < pause

@@ -53,7 +53,7 @@ def _or_off(value: object) -> object:
 OFF = "none"
 """What `false` stands for, in a key that otherwise holds text."""
 BURST = 5000
-"""Samples no more than so many microseconds apart come too fast to be overall values."""
+"""Samples no more than so many microseconds apart may be a waveform."""
 
 JsonPath = Annotated[StrictStr, _compiles(Path)]
 OriginPath = Annotated[JsonPath, BeforeValidator(_or_off)]
@@ -185,6 +185,9 @@ class Source(Section):
             tables = [table, *(monitors.values() if isinstance(monitors, dict) else ())]
             own = {fold_key(key) for each in tables if isinstance(each, dict) for key in each}
             preset["optional"] = [key for key in preset["optional"] if key not in own]
+        if table.get("each", preset.get("each")) != preset.get("each"):
+            # The gateway's keys may now stand around the items.
+            preset = {k: v.removeprefix("@.") if type(v) is str else v for k, v in preset.items()}
         if "unit" in table:
             preset.pop("unit_from", None)
         table = preset | table

@@ -72,20 +72,36 @@ class _Declared(NamedTuple):
     unit: str | None
 
 
+_Declarations = dict[tuple[str | None, str], _Declared]
+
+
 @dataclass
 class _Node:
-    """What a node's births have said. An alias is unique within its node."""
+    """What a node's births have said. An alias is unique within its node.
+
+    `earlier` is from births that may have been superseded. It serves for metrics that bear their
+    name, since a name keeps its type and unit where an alias does not keep its meaning.
+    """
 
     names: dict[int, str] = field(default_factory=dict)
-    declared: dict[tuple[str | None, str], _Declared] = field(default_factory=dict)
+    declared: _Declarations = field(default_factory=dict)
+    earlier: _Declarations = field(default_factory=dict)
     order: Order = field(default_factory=Order)
 
     @property
     def size(self) -> int:
-        return 1 + len(self.names) + len(self.declared)
+        return 1 + len(self.names) + len(self.declared) + len(self.earlier)
 
     def knows(self, metric: Metric) -> bool:
         return metric in self.names if isinstance(metric, int) else metric in self.declared
+
+
+@dataclass
+class _Unexplained:
+    """The metrics of a message that no birth explains, by whether they could be read even so."""
+
+    unread: list[Metric] = field(default_factory=list)
+    read: list[Metric] = field(default_factory=list)
 
 
 class Host:
@@ -97,24 +113,43 @@ class Host:
     def __init__(self) -> None:
         self._nodes: dict[str, _Node] = {}
         self._rebirths: dict[str, Rebirths] = {}
-        self._with_gaps: set[str] = set()
+        self._with_gaps: dict[str, bool] = {}
+        """The nodes of which a message is awaited, and whether each may be asked for a rebirth."""
         self._to_ask: list[str] = []
         self._size = 0
 
-    def forget(self) -> None:
-        self._forget_births()
-        self._rebirths.clear()
+    def reconnected(self) -> None:
+        for node in self._nodes.values():
+            self._distrust(node)
+            node.order = Order()
+        self._rebirths = {command: Rebirths() for command in self._nodes}
 
     def requests(self, now: int) -> list[tuple[str, bytes]]:
         """The topic and payload of each rebirth request that has fallen due."""
         for command in sorted(self._with_gaps):
-            order = self._nodes[command].order
-            if order.has_lost(now) and self._rebirths[command].after_gap(now):
-                self._to_ask.append(command)
-            if not order.is_waiting:
-                self._with_gaps.remove(command)
+            self._check_gaps(command, now)
         topics, self._to_ask = self._to_ask, []
         return [(topic, rebirth_request(now)) for topic in topics]
+
+    def _check_gaps(self, command: str, now: int) -> None:
+        """A lost message may have been a birth, and a node's own always has the number 0.
+
+        Any other loss ends the aliases only if new ones are asked for, or none might ever come.
+        """
+        node = self._nodes[command]
+        if lost := node.order.lost(now):
+            if asks := self._with_gaps[command] and self._rebirths[command].after_gap(now):
+                self._to_ask.append(command)
+            if asks or 0 in lost:
+                self._distrust(node)
+        if not node.order.is_waiting:
+            del self._with_gaps[command]
+
+    def _distrust(self, node: _Node) -> None:
+        self._size -= node.size
+        node.earlier |= node.declared
+        node.names, node.declared = {}, {}
+        self._size += node.size
 
     def refused(self, topic: str) -> None:
         """A birth that cannot be read ends the old aliases, and asking would only repeat it."""
@@ -136,27 +171,30 @@ class Host:
         node = self._node(command, anew=kind == "NBIRTH")
         stamp = (payload.seq, payload.timestamp * 1000, zlib.crc32(data), now)
         place = node.order.take(*stamp)
-        if place == RESTARTED:  # and its birth was missed
-            node = self._node(command, anew=True)
+        if place == RESTARTED or (kind == "DBIRTH" and 0 in node.order.awaited):
+            self._distrust(node)  # its own birth was missed
+            node.order = Order()
             node.order.take(*stamp)
         elif place == EARLIER_LIFE:
             raise UnusableError("unknown_alias", f"it is from before node {node_id}'s last birth")
+        if node.order.is_waiting:
+            self._with_gaps[command] = ask
+            self._check_gaps(command, now)
         rebirths, birth = self._rebirths[command], kind.endswith("BIRTH")
         envelope: dict[str, Any] = {"group": group, "node": node_id, "device": device}
         envelope["origin"] = "/".join(filter(None, envelope.values()))
         envelope["time"] = payload.timestamp or None
-        unknown: list[Metric] = []
+        unknown = _Unexplained()
         self._size -= node.size
         items: list[Any] = _items(node, payload.metrics, envelope, birth, "", unknown)
         self._size += node.size
         if birth:
             rebirths.born(device, node.knows)
-        if ask and node.order.is_waiting:
-            self._with_gaps.add(command)
-        if unknown:
-            if ask and rebirths.after_unknown(unknown[0], device, now):
-                self._to_ask.append(command)
-            items.append(_unexplained(node_id, unknown, rebirths.why_not(device)))
+        wanted = unknown.unread or unknown.read
+        if wanted and ask and rebirths.after_unknown(wanted[0], device, now):
+            self._to_ask.append(command)
+        if unknown.unread:
+            items.append(_unexplained(node_id, unknown.unread, rebirths.why_not(device)))
         return items
 
     def _parse(self, topic: str, data: bytes) -> Any:
@@ -172,7 +210,8 @@ class Host:
 
     def _node(self, command: str, anew: bool) -> _Node:
         if len(self._rebirths) > MOST_NODES:
-            self.forget()
+            self._forget_births()
+            self._rebirths.clear()
         elif self._size > MOST_METRICS:
             self._forget_births()
         if anew or command not in self._nodes:
@@ -217,34 +256,52 @@ def _items(
     envelope: dict[str, Any],
     birth: bool,
     folder: str,
-    unknown: list[Metric],
+    unknown: _Unexplained,
+    is_spelt_out: bool = True,
 ) -> list[dict[str, Any]]:
+    """`is_spelt_out` is false in a template that came under its alias alone."""
     items: list[dict[str, Any]] = []
     for metric in metrics:
         if birth and metric.name and metric.HasField("alias"):
             node.names[metric.alias] = folder + metric.name
         name = folder + metric.name if metric.name else node.names.get(metric.alias)
         if name is None:
-            unknown.append(metric.alias)
+            unknown.unread.append(metric.alias)
             continue
+        named = is_spelt_out and bool(metric.name)
         own = envelope | {"name": name, "time": metric.timestamp or envelope["time"]}
         own["historical"] = metric.historical or envelope.get("historical", False)
         if metric.HasField("template"):
             if not metric.template.definition:
-                items += _items(node, metric.template.metrics, own, birth, name + "/", unknown)
+                members = metric.template.metrics
+                items += _items(node, members, own, birth, name + "/", unknown, named)
             continue
         properties = dict(zip(metric.properties.keys, metric.properties.values, strict=False))
         key = (envelope["device"], name)
         if birth:
-            unit = getattr(properties.get("engUnit"), "string", None)
-            node.declared[key] = _Declared(metric.datatype, unit)
-        elif key not in node.declared:
-            unknown.append(key)
-            continue
-        declared = node.declared[key]
+            node.declared[key] = _Declared(metric.datatype, _unit(properties))
+        if (declared := node.declared.get(key)) is None:
+            earlier = node.earlier.get(key)
+            datatype = metric.datatype or (earlier.datatype if earlier else 0)
+            if not named or not (datatype or _needs_no_type(metric)):
+                unknown.unread.append(key)
+                continue
+            unknown.read.append(key)
+            declared = _Declared(datatype, _unit(properties) or (earlier.unit if earlier else None))
+            own["unit_unknown"] = earlier is None
         own["good"] = "Quality" not in properties or properties["Quality"].int == _GOOD_QUALITY
         items.append(own | {"value": _value(metric, declared.datatype), "unit": declared.unit})
     return items
+
+
+def _unit(properties: dict[str, Any]) -> str | None:
+    return getattr(properties.get("engUnit"), "string", None)
+
+
+def _needs_no_type(metric: Any) -> bool:
+    """Bytes need one, and so does an integer that would be negative in some signed type."""
+    whole = metric.int or metric.long
+    return not metric.HasField("bytes") and whole.bit_length() not in _SIGNED_BITS.values()
 
 
 def _value(metric: Any, datatype: int) -> object:

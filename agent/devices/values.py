@@ -22,6 +22,13 @@ _ON = frozenset(("true", "on", "yes", "run", "running", "started"))
 _OFF = frozenset(("false", "off", "no", "stop", "stopped", "idle"))
 _STATUS = re.compile(r"(?:^|\bstatus(?:code)?[_.]?)(good|ok|true|bad|uncertain)", re.IGNORECASE)
 _UA_CODE = re.compile(r"\((0x[\da-f]{1,8})\)$|^(0x[\da-f]{8})$", re.IGNORECASE)
+_DOUBTS = frozenset(("stale", "invalid", "questionable"))
+_CLASSIC = frozenset((*range(0, 33, 4), 64, 68, 80, 84, 88, *range(192, 220)))
+"""OPC Classic's qualities: the bad and the uncertain ones, and the good ones with any limit."""
+
+
+def is_name(raw: Any) -> bool:
+    return type(raw) is str or type(raw) is int
 
 
 def from_float32(value: float) -> float:
@@ -86,3 +93,17 @@ def is_good(quality: Any, good: Collection[str] | None = None) -> bool:
             int(text, 0)
         )
     return quality is True or (type(quality) in (int, float) and 192 <= quality <= 219)
+
+
+def is_quality(raw: Any) -> bool:
+    """Whether this can be told for a quality, good or bad, by its looks alone."""
+    if type(raw) is list:
+        return bool(raw) and all(map(is_quality, raw))
+    if type(raw) is dict:
+        return "Code" in raw or "Symbol" in raw
+    if type(raw) is str:
+        text = raw.strip()[-500:].casefold()
+        if re.fullmatch(r"[0-9]{1,3}|0x[0-9a-f]{1,2}", text):
+            return int(text, 16 if "x" in text else 10) in _CLASSIC
+        return bool(_STATUS.search(text) or _UA_CODE.search(text)) or text in {"false", *_DOUBTS}
+    return type(raw) is bool or (type(raw) in (int, float) and raw in _CLASSIC)

@@ -25,6 +25,15 @@ def swings(samples: Floats) -> bool:
     return bool(both_sides and abs(samples.mean()) < 0.25 * samples.std())
 
 
+def has_tone(samples: Floats) -> bool:
+    """Whether one frequency holds most of the swing about the mean, as in no scatter or drift."""
+    power = abs(np.fft.rfft(samples - samples.mean())[1:]) ** 2
+    line = int(power.argmax())
+    if len(samples) < 32:  # so few lines that scatter often fills two or three of them
+        return bool(power[line] > 0.95 * power.sum())
+    return bool(line >= 3 and power[line - 1 : line + 2].sum() > 0.7 * power.sum())
+
+
 def feature(name: str, samples: Floats, rate: float | None, band: Sequence[float] | None) -> float:
     """In the samples' unit, or without one for RATIOS. Kurtosis is 3 for Gaussian noise."""
     if band is not None and name == "rms":

@@ -47,7 +47,7 @@ class Backlog:
         self._health = health
         self._grace = grace
         self._pause = session.broker.backlog_pause / SECOND
-        self._settled_at = self._excused_until = self._marker_at = 0.0
+        self._settled_at = self._marker_at = 0.0
         self._rounds = self._silent_rounds = 0
         self._waiting_since: float | None = None
         self.restart(range(0))
@@ -55,9 +55,8 @@ class Backlog:
     def reconnected(self, missed: range) -> None:
         """After a broker's restart the devices need the grace to come back too."""
         now = time.monotonic()
-        self._excused_until = now + min(self._grace, _USUAL_SETTLING)
         if now < self._settled_at:  # beginning again could put off every close for ever
-            self._settled_at = max(self._settled_at, self._excused_until)
+            self._settled_at = max(self._settled_at, now + min(self._grace, _USUAL_SETTLING))
         else:
             self._settled_at = now + min(self._grace, _LONGEST_SETTLING)
         self.restart(missed)
@@ -125,13 +124,11 @@ class Backlog:
             return self._returned
         if self._waiting_since is None:
             self._waiting_since = seconds
-        if seconds - max(self._waiting_since, self._excused_until) > _OVERDUE:
+        if seconds - max(self._waiting_since, self._settled_at) > _OVERDUE:
             self._health.report("backlog", f"no period closes: {self._cause(seconds)}")
         return None
 
     def _cause(self, seconds: float) -> str:
-        if seconds < self._settled_at:
-            return "after a reconnection the devices are given the grace to come back"
         if seconds < self._held_until:
             return "the broker is still sending readings from the time that the agent was away"
         return "the marker has not come back, so the broker may have more messages queued"

@@ -17,13 +17,74 @@ NOW, ISO = START // SECOND, "2026-03-10T00:00:00Z"
 def test_the_nearest_find_counts_and_a_dollar_goes_to_the_message():
     keys = "topic = 't/m'\neach = 'devices[].samples'\nmachine_from = 'id'\nunit_from = 'u'\n"
     keys += "monitors.temperature = 'v'\n"
-    samples = [{"v": 212}, {"v": 20, "u": "C", "ts": NOW - 1}]
+    samples = [{"v": 212}, {"v": 68, "ts": NOW - 1}]
     payload = {"id": "gw", "ts": NOW, "devices": [{"id": "a", "u": "F", "samples": samples}]}
     assert brief(read(keys + "time = 'ts'", payload), "machine", "time") == [
-        ("a", START, 100),
+        ("a", None, 100),
         ("a", START - SECOND, 20),
     ]
     assert [event.time for event in read(keys + "time = '$.ts'", payload)] == [START, START]
+
+
+EACH = "topic = 't/m'\neach = 'devices'\nmachine_from = 'id'\nmonitors.temperature = 't'\n"
+
+
+def test_an_item_does_not_borrow_from_the_envelope_what_another_item_has_of_its_own():
+    keys = EACH + "time = 'ts'\nunit_from = 'u'\nquality = 'q'"
+    full = {"id": "a", "t": 60, "ts": NOW, "u": "C", "q": True}
+    payload = {"id": "gw", "ts": NOW - 9, "u": "F", "q": False}
+    payload["devices"] = [{"t": 20}, {"id": "b", "t": 61}, full]
+    expected = ["missing_field", ("b", None, 61), ("a", START, 60)]
+    assert brief(read(keys, payload), "machine", "time") == expected
+
+
+def test_a_device_without_a_name_does_not_take_its_gateways():
+    devices = [{"samples": [{"t": 1}]}, {"id": "a", "samples": [{"t": 2}]}]
+    events = read(EACH.replace("devices", "devices.samples"), {"id": "gw", "devices": devices})
+    assert brief(events, "machine") == ["missing_field", ("a", 2)]
+
+
+@pytest.mark.parametrize(
+    ("key", "found", "expected"),
+    [("quality", each, (None, 212)) for each in ("online", 1, None, {"rssi": -60}, 200)]
+    + [("quality", each, "bad_quality") for each in ("Bad", False, 0, "24", {"Code": 1 << 31})]
+    + [("unit_from", each, (None, 212)) for each in (1, "Line 3", "mm/s", {"id": 1})]
+    + [("time", each, (None, 212)) for each in (3600, "12:00", True, [])]
+    + [("unit_from", "F", (None, 100)), ("time", ISO, (START, 212))],
+)
+def test_a_find_outside_the_item_counts_only_if_it_is_of_its_kind(key, found, expected):
+    around = read(f"{EACH}{key} = 'k'", {"k": found, "devices": [{"id": "a", "t": 212}]})
+    keys = f"within = 'data'\nmonitors.temperature = 't'\n{key} = 'k'"
+    inside = read(keys, {"data": {"k": found, "t": 212}})
+    assert brief(around, "time") == brief(inside, "time") == [expected]
+
+
+FIELDS = {"t": 61, "status": False, "opc_quality": "Bad", "TempUnit": "F"}
+FIELDS |= dict.fromkeys(("time", "Time", "timestamp", "ts", "received_at", "last_seen"), NOW - 9)
+
+
+@pytest.mark.parametrize(
+    ("preset", "path", "payload"),
+    [
+        ("telegraf", "t", "m,machine=p t=61,status=1i"),
+        ("telegraf", "t", {"fields": {"t": 61, "status": "running"}, "tags": {"machine": "p"}}),
+        ("telegraf", "t", {"fields": FIELDS, "status": "down"}),
+        ("chirpstack", "t", {"object": FIELDS}),
+        ("things_stack", "t", {"uplink_message": {"decoded_payload": FIELDS}}),
+        ("thingsboard", "t", {"p": [{"values": FIELDS}]}),
+        ("tasmota", "probe.t", {"probe": FIELDS}),
+        ("zigbee2mqtt", "probe.t", {"probe": FIELDS}),
+    ],
+)
+def test_a_users_field_is_not_taken_for_one_of_the_gateways_own(preset, path, payload):
+    keys = f"preset = '{preset}'\ntopic = 't/{{machine}}'\nmonitors.temperature = '{path}'"
+    assert brief(read(keys, payload), "time") == [(None, 61)]
+
+
+def test_a_presets_paths_reach_the_envelope_of_an_each_of_ones_own():
+    keys = "preset = 'chirpstack'\ntopic = 't/{machine}'\neach = 'object.log'\nwithin = '@'\n"
+    payload = {"time": ISO, "object": {"time": 3600, "log": [{"t": 61}]}}
+    assert brief(read(keys + "monitors.temperature = 't'", payload), "time") == [(START, 61)]
 
 
 def test_what_stands_beside_a_value_is_found():

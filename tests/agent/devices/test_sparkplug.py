@@ -88,8 +88,8 @@ def test_aliases_are_forgotten_after(cause):
     elif cause == "a new connection":
         host.decoder.reconnected()
     assert host.send("DDATA", 1, metric(alias=1, int=5)) == ["unknown_alias"]
-    named = metric(name="Motor/Temp", datatype=INT32, int=5)
-    assert host.send("DDATA", 2, named) == ["unknown_alias"]  # its unit is not known either
+    assert host.send("DDATA", 2, metric(name="Motor/Temp", alias=1, int=5)) == [("pump", 5)]
+    assert host.send("DDATA", 3, metric(alias=1, int=5)) == ["unknown_alias"]
 
 
 def test_an_unknown_alias_asks_for_a_rebirth_but_not_in_a_flood():
@@ -181,9 +181,15 @@ def test_a_node_that_loses_a_message_now_and_then_is_asked_each_time():
     host = Host()
     host.send("NBIRTH", 0, TEMP)
 
-    def data(minute, now, _):
+    count = [0]
+
+    def data(minute, now, was_asked):
+        if was_asked:
+            count[0] = 0
+            host.send("NBIRTH", 0, TEMP, now=now)
+        count[0] += 1
         if minute % 120 != 7:
-            host.send("NDATA", (minute + 1) % 256, metric(alias=1, int=5), now=now)
+            assert host.send("NDATA", count[0], metric(alias=1, int=5), now=now) == [("node", 5)]
 
     assert requests_over_a_day(host, data) == list(range(8, 24 * 60, 120))
 
@@ -211,3 +217,85 @@ def test_an_array_is_a_list_and_may_be_a_waveform():
     host = Host(monitor="{name = 'Wave', waveform = 'peak'}")
     wave = metric(name="Wave", datatype=23, bytes=struct.pack("<8h", *[300, -300] * 4))
     assert host.send("NBIRTH", 0, wave) == [("node", 300)]
+
+
+DATA = metric(alias=1, int=5)
+FAHRENHEIT = field(1, "engUnit") + field(2, field(8, "°F"))
+
+
+@pytest.mark.parametrize(
+    ("fields", "expected"),
+    [
+        ({"float": 61.5}, ("pump", 61.5)),
+        ({"int": 61}, ("pump", 61)),
+        ({"int": 0xF9, "datatype": INT8}, ("pump", -7)),
+        ({"float": 212.0, "properties": FAHRENHEIT}, ("pump", 100)),
+        ({"int": 0xF9}, "unknown_alias"),
+        ({"long": 2**64 - 7}, "unknown_alias"),
+        ({"bytes": b"ab"}, "unknown_alias"),
+    ],
+)
+def test_a_metric_that_bears_its_name_is_read_with_no_birth_and_one_is_asked_for(fields, expected):
+    host = Host()
+    assert host.send("DDATA", 9, metric(name="Motor/Temp", alias=1, **fields)) == [expected]
+    assert len(host.decoder.commands(START)) == 1
+
+
+@pytest.mark.parametrize(("keys", "value", "lacks"), [("", 50, ("unit",)), ("unit = 'F'", 10, ())])
+def test_a_reading_says_that_its_unit_was_assumed(keys, value, lacks):
+    payload = metric(name="Motor/Temp", float=50.0)
+    [reading] = Host(keys).decoder.decode(Message("spBv1.0/g/NDATA/n", payload, START))
+    assert (reading.value, reading.lacks) == (value, lacks)
+
+
+def test_a_name_keeps_its_type_and_unit_over_a_reconnection():
+    host = Host()
+    host.send("NBIRTH", 0, metric(name="Motor/Temp", datatype=INT8, properties=FAHRENHEIT))
+    host.decoder.reconnected()
+    assert host.send("NDATA", 1, metric(name="Motor/Temp", int=256 - 40)) == [("node", -40)]
+    assert host.send("NDATA", 2, metric(name="Motor/Temp", int=50)) == [("node", 10)]
+
+
+def counted_up_to(last, keys=""):
+    host = Host(keys)
+    host.send("NBIRTH", 0, TEMP)
+    for seq in range(1, last + 1):
+        host.send("NDATA", seq)
+    return host
+
+
+@pytest.mark.parametrize("last", [2, 50, 128, 129, 200, 240, 241, 250, 255])
+def test_a_missed_restart_ends_the_aliases_wherever_the_count_stood(last):
+    host = counted_up_to(last, "rebirth = false")
+    first = host.send("NDATA", 1, DATA, now=START + HOUR)
+    assert first == [("node", 5) if last > 240 else "unknown_alias"]  # it may only have overtaken
+    assert host.send("NDATA", 2, DATA, now=START + HOUR + 2 * SECOND) == ["unknown_alias"]
+    host.send("NBIRTH", 0, TEMP)
+    assert host.send("NDATA", 1, DATA) == [("node", 5)]
+
+
+def test_a_device_birth_after_a_missed_restart_stands_and_the_older_aliases_do_not():
+    host = counted_up_to(250, "rebirth = false")
+    host.send("DBIRTH", 1, metric(name="Motor/Temp", alias=2, datatype=INT32))
+    assert host.send("NDATA", 2, DATA) == ["unknown_alias"]
+    assert host.send("DDATA", 3, metric(alias=2, int=5), now=START + HOUR) == [("pump", 5)]
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"), [("", "unknown_alias"), ("rebirth = false", ("node", 5))]
+)
+def test_a_confirmed_gap_ends_the_aliases_if_a_birth_is_asked_for(keys, expected):
+    host = counted_up_to(1, keys)
+    assert host.send("NDATA", 3, DATA) == [("node", 5)]
+    assert host.send("NDATA", 4, DATA, now=START + 2 * SECOND) == [expected]
+
+
+def test_a_node_that_answers_is_asked_again_an_hour_after_its_five_requests():
+    host = Host()
+
+    def data(minute, now, was_asked):
+        if was_asked:
+            host.send("NBIRTH", 0, TEMP, now=now)
+        host.send("NDATA", 100, DATA, now=now)
+
+    assert requests_over_a_day(host, data)[:6] == [0, 1, 2, 4, 8, 68]

@@ -2,6 +2,7 @@
 
 import json
 import math
+import tomllib
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agent.devices.vocabulary import Vocabulary
+from plant.modelfile import parse_model
 from tests.support.agents import START, agent_in_thread, config_of, logged
 from tests.support.devices import VOCABULARY, brief, read
 from tests.support.mosquitto import Peer
+from tests.support.needs import ROOT
 from tests.support.processes import wait_for
 
 RATE, COUNT, G = 25_600, 65_536, 9806.65
@@ -120,7 +123,13 @@ def test_a_burst_that_cannot_give_its_feature_is_set_aside(keys, samples, reason
     ("monitor", "keys", "samples", "expected"),
     [
         ("vibration", "", [3, -3] * 4, [3]),
-        ("vibration", ", rate = 1000", [13, 7] * 4, [3]),
+        ("vibration", ", rate = 1000", [4, -2] * 4, [3]),
+        ("vibration", ", rate = 1000", [13, 7] * 4, ["ambiguous_list"]),
+        ("vibration", ", step = '5ms'", [9.0, 9.1, 8.9, 9.0, 9.1, 8.9, 9.0, 9.05], None),
+        ("vibration", ", rate = 20000", [9.1, 8.9] * 4, None),
+        ("vibration", ", step = '5ms'", list(range(1, 9)), None),
+        ("vibration", ", step = '5ms'", list(range(1, 99)), None),
+        ("vibration", ", step = '5ms', ignore = [-9]", [9] * 7 + [-9], [9] * 7 + ["out_of_range"]),
         ("vibration", ", step = '10s'", [13, 7] * 4, None),
         ("vibration", "", [2, 2, 2, -9999] * 2, None),
         ("vibration", ", rate = 1000, waveform = false", [3, -3] * 4, None),
@@ -133,6 +142,28 @@ def test_an_undeclared_list_is_a_waveform_only_where_samples_make_no_sense(
 ):
     events = read(f"monitors.{monitor} = {{value = 'v'{keys}}}", {"v": samples})
     assert brief(events) == (expected or samples)
+
+
+SCATTER = np.array([0, 1, -1, 0, 1, -1, 0, 0.5]) / 100
+
+
+@pytest.mark.parametrize(
+    ("rate", "samples", "expected"),
+    [
+        (400, 1 + sine(0.02 * ROOT_2, 2500)[:1024], [0.02]),
+        (20000, 1 + SCATTER, [SCATTER.std()]),
+        (200, SCATTER - 1, [SCATTER.std()]),
+        (200, 0.9 + SCATTER, ["ambiguous_list"]),
+        (20000, 4 + SCATTER, list(4 + SCATTER)),
+    ],
+)
+def test_the_mean_of_an_acceleration_is_taken_out_only_where_it_is_gravity(rate, samples, expected):
+    text = (ROOT / "examples/pump.toml").read_text().replace('"mm/s"', '"g"')
+    vocabulary = Vocabulary(parse_model(tomllib.loads(text)))
+    keys = f"monitors.vibration = {{value = 'v', rate = {rate}}}"
+    assert brief(read(keys, {"v": samples.tolist()}, vocabulary=vocabulary)) == pytest.approx(
+        expected
+    )
 
 
 def test_a_large_message_of_countless_items_is_refused():

@@ -101,6 +101,16 @@ def test_after_a_reconnection_the_whole_grace_is_given(monkeypatch, grace, wait)
     assert line.turns_until_closed(marker=True) == wait
 
 
+@pytest.mark.parametrize(("grace", "wait"), [(5, 5), (900, 900), (2 * 86400, 3600)])
+def test_the_wait_after_a_reconnection_is_no_problem_until_it_is_over(monkeypatch, grace, wait):
+    line = Line(monkeypatch, grace)
+    line.backlog.reconnected(AWAY)
+    for _ in range(wait + 11):
+        assert (line.turn(answer=False), line.health.problems) == (None, {})
+    line.turn(answer=False)
+    assert list(line.health.problems) == ["backlog"]
+
+
 def test_reconnections_do_not_put_off_a_close_for_ever(monkeypatch):
     line = Line(monkeypatch, 300)
     for _ in range(3):
