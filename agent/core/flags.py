@@ -13,7 +13,7 @@ from policies.advice import limits_passed
 
 LATE, REPEATING, CLOCK, LEFT_OUT = "late", "repeating", "clock", "left_out"
 """Remarks on what arrived during a period, as KIND:SENSOR, or as left_out:REASON."""
-DOUBTS = (NEW_ORIGIN, SHARED_ORIGIN, "no_time", "no_quality")
+DOUBTS = (NEW_ORIGIN, SHARED_ORIGIN, "no_time", "no_quality", "no_unit")
 """Remarks, as KIND:SENSOR, on readings that count though they may not be what they seem."""
 TROUBLE = (
     *(f"{kind}:" for kind in DOUBTS),

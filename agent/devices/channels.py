@@ -309,7 +309,7 @@ class Tap:
         if sensor.positive and value <= 0:
             raise UnusableError("out_of_range", f"{value:g} comes from no running machine")
         if sensor.valid is not None:
-            _check_valid(value, sensor.valid, ())
+            _check_valid(value, sensor.valid, sensor.codes)
         if self._has_valid:
             _check_valid(value, self.channel.range, self.channel.ignore)
         if self._valid and (valid := self._valid.get(sensor.name.casefold())):

@@ -117,8 +117,9 @@ class Views:
             records = list(islice(chain.history(database, last), periods))
             reports = database.execute(
                 "SELECT seq, time, body FROM records WHERE kind = 'report' AND machine = ? "
-                "ORDER BY time DESC LIMIT ?",
-                (name, periods),
+                "AND seq > (SELECT coalesce(max(seq), 0) FROM records WHERE kind = 'release' "
+                "AND machine = ? AND inputs IS NOT NULL) ORDER BY time DESC LIMIT ?",
+                (name, name, periods),
             ).fetchall()
         group = self._books.fleet.groups[index]
         latest = records[0].body if records and records[0].kind == chain.DECISION else None

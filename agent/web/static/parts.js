@@ -110,6 +110,7 @@ const ABOUT_A_SENSOR = new Map([
   ["shared_origin", "comes from two devices"],
   ["no_time", "without its time"],
   ["no_quality", "without its quality"],
+  ["no_unit", "without its unit"],
   ["alarm", "passed its alarm"],
   ["trip", "passed its trip"],
   ["extreme", "far beyond the model"],
