@@ -13,7 +13,12 @@ import numpy as np
 from learning.history.extracts import Block, Channel, Extract, Extraction
 from learning.history.failures import held
 from learning.history.naming import Feed, feeds_in
-from learning.history.ordering import (
+from learning.history.periods import drop_fault_codes
+from learning.history.remarks import Remarks
+from learning.history.roles import Roles, roles_of
+from learning.history.series import Columns, History, Series, Stacked, natural_order
+from learning.history.shelf import Shelf, Shelved
+from learning.history.sorting import (
     Rows,
     all_times,
     comes_round,
@@ -22,11 +27,6 @@ from learning.history.ordering import (
     lives_in,
     side_by_side,
 )
-from learning.history.periods import drop_fault_codes
-from learning.history.remarks import Remarks
-from learning.history.roles import Roles, roles_of
-from learning.history.series import Columns, History, Series, Stacked, natural_order
-from learning.history.shelf import Shelf, Shelved
 from plant.errors import InputError
 from plant.formats.tables import read_parts, reading, table_files
 from plant.formats.tables.cells import MOST_CELLS

@@ -9,7 +9,7 @@ import polars as pl
 from plant.errors import InputError
 from plant.formats.tables.cells import MOST_CELLS, MOST_COLUMNS, Dialect
 from plant.formats.tables.columns import Table, column_names, no_rows
-from plant.formats.tables.frames import Column, Frame, Whole
+from plant.formats.tables.dataframes import Column, Frame, Whole
 from plant.formats.times import SECOND
 
 PART_CELLS = 4_000_000

@@ -30,7 +30,7 @@ from plant.formats.tables.columns import (
     no_rows,
     passed_over,
 )
-from plant.formats.tables.frames import Column, Frame, Whole
+from plant.formats.tables.dataframes import Column, Frame, Whole
 
 PART = 16 * MEGABYTE
 LARGEST_STREAM = 100 * 1024 * MEGABYTE
