@@ -141,3 +141,12 @@ def test_a_database_of_format_two_verifies_and_goes_on_with_its_orders_alerts_an
         "60246ebba14c7ba5b9e45678",
     }
     assert verdict(db, parse_head(HEAD_OF_TWO)).ok
+
+
+def test_a_learnt_health_index_reads_as_it_did():
+    instruments, memory, values = cbsm.load_model(TWO / "fitted.toml").instruments, {}, []
+    sound = [(1.0, 900), (6.6, 1500), (3.3, 3000)] * 3
+    for vibration, speed in [*sound, (4.6, 3000), (9999, 900), (5.5, 3000), (15, 1500)]:
+        measured, memory = instruments.measure({"vibration": [vibration], "speed": [speed]}, memory)
+        values.append(measured["wear_index"].value if measured else None)
+    assert values[8:] == pytest.approx([0.07075, 0.2695, None, 0.43675, 0.70025], abs=2e-6)
