@@ -1,17 +1,21 @@
 """One monitor of a source, compiled: from its place in an item to its readings."""
 
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from agent.config import Config
 from agent.devices import timestamps, values, waveforms
+from agent.devices.notes import Caution, Notes
 from agent.devices.paths import Item, Path, Places, optional_path, picks_from_list
 from agent.devices.payloads import NULL
+from agent.devices.plausibility import check_valid, is_out_of_scale, why_impossible
 from agent.devices.registers import Layout
-from agent.devices.schema import BURST, OFF, Channel, Source
+from agent.devices.schema import OFF, Channel, Source
+from agent.devices.undeclared import evident_feature
+from agent.devices.values import converted
 from agent.events import RUNNING, Event, Message, Origin, Reading, SetAside, UnusableError
 from plant.arrays import Floats
 from plant.errors import shorten
@@ -20,14 +24,7 @@ from plant.formats.documents import LARGEST_NUMBER
 from plant.formats.times import SECOND
 from plant.monitors import Sensor
 
-Notes = list[str] | None
-"""Collects what `cbsm listen` tells besides the readings; None where nobody listens."""
-
 _LONGEST_ORIGIN = 200
-_GRAVITY = 1.2
-"""In g: the most that an accelerometer shows at rest, with its bias."""
-_RAW_STEP = 5e-4
-"""Seconds between samples, at or below which no accelerometer sends overall values."""
 
 
 class Tap:
@@ -66,6 +63,9 @@ class Tap:
         is_register = channel.hex or channel.base64 or channel.type is not None
         self._layout = Layout(channel) if is_register else None
         self._may_hold_many = is_register or channel.is_waveform
+        self._is_placed = channel.value is None and (
+            channel.is_waveform or channel.byte is not None or channel.word is not None
+        )
         self._has_valid = channel.range is not None or bool(channel.ignore)
         self._is_scaled = (channel.scale, channel.offset) != (1, 0)
         self._valid = {name.casefold(): valid for name, valid in config.monitors.items()}
@@ -102,7 +102,7 @@ class Tap:
         samples, step, feature = [raw], None, None
         if type(raw) is list or self._may_hold_many:
             step = self._seconds_apart(item, sensor, notes)
-            samples, feature = self._samples(raw, step, unit, sensor)
+            samples, feature = self._samples(raw, step, unit, sensor, notes)
             if notes is not None and len(samples) > 1 and not step and type(stamp) is not list:
                 notes.append(
                     f"{sensor.name}: no step for its list, so all {len(samples)} entries count as "
@@ -146,7 +146,9 @@ class Tap:
             raw = self.path.at(item, root) if type(item) is list else None
             if raw is not None or picks_from_list(self.path.text):
                 return raw
-            if not self._takes_bare and self.path.text != "@":
+            is_text = type(item) is str and (self.channel.hex or self.channel.base64)
+            is_shared = type(item) is bytes or (self._is_placed and (type(item) is list or is_text))
+            if not (self._takes_bare or is_shared or self.path.text == "@"):
                 raise UnusableError("not_a_reading", f"{shorten(item)} is not a JSON object")
             return item
         return self.path.at(item if self._within is None else self._within.at(item, root), root)
@@ -171,7 +173,8 @@ class Tap:
             return False
         if self.channel.waveform == "velocity_rms":
             return units.motion(found) is not None
-        _converted(1, found, sensor.unit)
+        name = self.channel.waveform or OFF
+        converted(1, units.plain(found, name), units.plain(sensor.unit, name))
         return True
 
     def _check_quality(self, quality: Any) -> None:
@@ -199,7 +202,7 @@ class Tap:
         for path, wanted in ((self._rate, "Hz"), (self._step, "s")):
             if path and (found := path.nearest(item, _is_pace, self._inside)) is not None:
                 number, unit = values.number(found)
-                number = _converted(number, unit or wanted, wanted)
+                number = converted(number, unit or wanted, wanted)
                 return (number if wanted == "s" else 1 / number) if number else None
             if path and notes is not None:
                 notes.append(f"{sensor.name}: no sampling rate at {path.text}")
@@ -207,7 +210,7 @@ class Tap:
         return 1 / channel.rate if channel.rate else channel.step / SECOND if channel.step else None
 
     def _samples(
-        self, raw: Any, step: float | None, unit: str, sensor: Sensor
+        self, raw: Any, step: float | None, unit: str, sensor: Sensor, notes: Notes
     ) -> tuple[list[Any], str | None]:
         """The samples in a value; or a waveform's one number in the model's unit, and its name."""
         numbers = None if self._layout is None else self._layout.numbers(raw)
@@ -221,8 +224,8 @@ class Tap:
             raise UnusableError("bad_waveform", detail)
         if name != OFF and count >= waveforms.FEWEST_SAMPLES and (name or sensor.name != RUNNING):
             wave = self._wave(entries, numbers, strict=name is not None)
-            if wave is not None and (name := name or _evident_feature(wave, step, unit, sensor)):
-                return [self._reduce(name, wave, step, unit, sensor)], name
+            if wave is not None and (name := name or evident_feature(wave, step, unit, sensor)):
+                return [self._reduce(name, wave, step, unit, sensor, notes)], name
         if count > self._limits.readings_per_message:
             raise UnusableError("too_large", "more samples than limits.readings_per_message")
         return (entries if numbers is None else list(numbers)), None
@@ -243,19 +246,29 @@ class Tap:
         return numbers * self.channel.scale + self.channel.offset
 
     def _reduce(
-        self, name: str, wave: Floats, step: float | None, unit: str, sensor: Sensor
+        self, name: str, wave: Floats, step: float | None, unit: str, sensor: Sensor, notes: Notes
     ) -> float:
         rate, band = 1 / abs(step) if step else None, self.channel.band
+        rails = None
+        if limits := self._layout and self._layout.limits:
+            low, high = (end * self.channel.scale + self.channel.offset for end in limits)
+            rails = (low, high)
+        waveforms.check_alive(wave, rails)
         if name == "velocity_rms":
             if (order := units.motion(unit)) is None:
                 detail = "velocity_rms needs the unit of the samples, such as g, mm/s or um"
                 raise UnusableError("bad_unit", detail + f", not {shorten(unit)}" * bool(unit))
             value = waveforms.band_rms(wave, rate, band, order - 1)
-            value, unit = 1000 * _converted(value, unit, units.MOTION[order]), "mm/s"
+            value, unit = 1000 * converted(value, unit, units.MOTION[order]), "mm/s"
         else:
             value = waveforms.feature(name, wave, rate, band)
         if name not in waveforms.RATIOS:  # a size about the mean has no zero point to convert
-            value = _converted(value, unit, sensor.unit) - _converted(0, unit, sensor.unit)
+            unit, wanted = units.plain(unit, name), units.plain(sensor.unit, name)
+            value = converted(value, unit, wanted) - converted(0, unit, wanted)
+        if notes is not None:
+            band = band or (waveforms.VELOCITY_BAND if name == "velocity_rms" else None)
+            doubts = waveforms.cautions(wave, rails, rate, band)
+            notes.extend(Caution(f"{sensor.name}: {doubt}") for doubt in doubts)
         return float(value > self.channel.above) if sensor.name == RUNNING else units.tidy(value)
 
     def _times(
@@ -298,22 +311,34 @@ class Tap:
             value = values.finite(float(raw))
         else:
             value = self._layout.number(raw)
+        number = value
         if self._is_scaled:
             value = units.tidy(value * channel.scale + channel.offset)
         if sensor.name == RUNNING:
             return float(value > channel.above)
-        return _converted(value, own_unit or unit, sensor.unit)
+        value = converted(value, own_unit or unit, sensor.unit)
+        if self._layout and is_out_of_scale(number, value, sensor):
+            other = self._layout.in_another_order(number)
+            if other is not None:
+                detail = f"{number:.3g} is {other:.6g} in another order; check byte_order"
+                raise UnusableError("out_of_range", detail)
+        return value
 
     def _check_value(self, value: float, sensor: Sensor) -> None:
         values.finite(value)
         if sensor.positive and value <= 0:
             raise UnusableError("out_of_range", f"{value:g} comes from no running machine")
         if sensor.valid is not None:
-            _check_valid(value, sensor.valid, sensor.codes)
+            check_valid(value, sensor.valid, sensor.codes)
         if self._has_valid:
-            _check_valid(value, self.channel.range, self.channel.ignore)
-        if self._valid and (valid := self._valid.get(sensor.name.casefold())):
-            _check_valid(value, valid.range, valid.ignore)
+            check_valid(value, self.channel.range, self.channel.ignore)
+        if valid := self._valid.get(sensor.name.casefold()):
+            check_valid(value, valid.range, valid.ignore)
+        if sensor.valid or self.channel.range or (valid and valid.range):
+            return  # whoever gave a range has said what is possible
+        if why := why_impossible(value, sensor, is_signed=self.channel.waveform == OFF):
+            hint = "; check type and byte_order" * (self._layout is not None)
+            raise UnusableError("out_of_range", f"{value:g} {sensor.unit} {why}{hint}")
 
 
 def _is_pace(found: Any) -> bool:
@@ -324,53 +349,8 @@ def _is_origin(found: Any) -> bool:
     return values.is_name(found) or type(found) is list
 
 
-def _evident_feature(wave: Floats, step: float | None, unit: str, sensor: Sensor) -> str | None:
-    """The feature of a list that can only be a waveform, though the config does not say so."""
-    is_fast, swings = step is not None and abs(step) * SECOND <= BURST, waveforms.swings(wave)
-    if sensor.is_load or not (is_fast or swings):
-        return None
-    if not (is_fast and swings):
-        if (order := units.motion(sensor.unit)) not in (1, 2):
-            return None
-        in_g = _converted(float(wave.mean()), unit or sensor.unit, "g") if order == 2 else None
-        if not swings and not _is_offset_wave(wave, abs(step or 0), in_g):
-            return None
-    return "peak" if sensor.aggregate == "max" else "rms"
-
-
-def _is_offset_wave(wave: Floats, step: float, mean_in_g: float | None) -> bool:
-    """Of fast samples that do not lie about zero. To take out their mean could hide a fault."""
-    mean = wave.mean()
-    if (wave < 0).mean() >= 0.1 and 1 / 3 <= (wave < mean).mean() <= 2 / 3:
-        return True  # overall values are not negative, and fault codes would be lopsided
-    if mean_in_g is not None and abs(mean_in_g) <= _GRAVITY:
-        if step <= _RAW_STEP or waveforms.has_tone(wave):
-            return True
-    elif wave.std() < 0.1 * abs(mean) or not waveforms.has_tone(wave):
-        return False
-    detail = (
-        f"samples about {mean:.3g} may be overall values or a waveform with an offset; "
-        'say which with waveform = false or waveform = "rms"'
-    )
-    raise UnusableError("ambiguous_list", detail)
-
-
 def _unitless(raw: Any) -> float:
     value, unit = values.number(raw)
     if unit:
         raise UnusableError("not_a_number", f"{shorten(raw)} is not a bare number")
     return value
-
-
-def _converted(value: float, unit: str, wanted: str) -> float:
-    try:
-        return units.convert(value, unit, wanted)
-    except units.UnitError as error:
-        raise UnusableError("bad_unit", str(error)) from None
-
-
-def _check_valid(value: float, valid: Sequence[float] | None, ignored: Sequence[float]) -> None:
-    if valid is not None and not valid[0] <= value <= valid[1]:
-        raise UnusableError("out_of_range", f"{value:g} is outside {valid[0]:g} to {valid[1]:g}")
-    if value in ignored:
-        raise UnusableError("out_of_range", f"{value:g} is listed as one to ignore")

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from agent.config import Config
 from agent.devices import influx, opcua, senml
-from agent.devices.channels import Notes
 from agent.devices.delimited import parse_rows
 from agent.devices.maintenance import read_report
 from agent.devices.mapping import SourceMapping
+from agent.devices.notes import Notes
 from agent.devices.paths import check_count
 from agent.devices.patterns import names_in, topic_filter, topic_regex
 from agent.devices.payloads import parse_json, text_of
@@ -193,7 +193,13 @@ class Decoder:
             if kind == "influx":
                 return influx.note_statuses(influx.parse_lines(text))
             text = text_of(payload, "\n")  # a tab at the start ends an empty field
-            return parse_rows(text, source.separator, source.columns, mapping.takes_lists)
+            return parse_rows(
+                text,
+                source.separator,
+                source.columns,
+                mapping.takes_lists,
+                mapping.unitless_columns,
+            )
         document = parse_json(payload, self._config.limits.nesting)
         if kind == "senml":
             return senml.records(document, message)

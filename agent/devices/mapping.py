@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from agent.config import Config
-from agent.devices.channels import Notes, Tap
+from agent.devices.channels import Tap
+from agent.devices.notes import Notes, Unmapped
 from agent.devices.paths import Item, Path, Walk, optional_path, picks_from_list
 from agent.devices.patterns import names_in, tag_regex, topic_regex
 from agent.devices.schema import Channel, Source
@@ -40,6 +41,12 @@ class SourceMapping:
             name = (tap.channel.name or monitor).casefold()
             self._by_name.setdefault(name, []).append((monitor, tap))
         self._any = Tap(Channel(), source, config, source.value, bare)
+        self.unitless_columns = {
+            tap.path.text.removeprefix("@.").strip('"').casefold()
+            for tap in self._taps.values() or [self._any]
+            if not (tap.channel.unit or source.unit)
+        }
+        """The names or positions, such as [2], of values whose unit a row of units may give."""
 
     def read(
         self, item: Item, message: Message, vocabulary_of: VocabularyOf, notes: Notes
@@ -60,8 +67,9 @@ class SourceMapping:
             if is_named:  # the config says whose it is, so its origin casts no doubt
                 item = Item(item.places, {**item.names, "named": machine}, item.peers)
         vocabulary = vocabulary_of(machine)
-        if vocabulary is None or not (taps := self._taps_for(item.names, vocabulary)):
+        if vocabulary is None:
             return None
+        taps = self._taps_for(item.names, vocabulary)
         events: list[Event] = []
         for monitor, tap in taps:
             try:
@@ -70,7 +78,9 @@ class SourceMapping:
                 events.append(SetAside(error.reason, f"{monitor}: {error.detail}", machine))
             except BrokenLibraryError as error:
                 events.append(SetAside("broken_install", f"{monitor}: {error}", machine))
-        return events
+        if notes is not None and not events:
+            notes.append(Unmapped(machine))
+        return events if taps else None
 
     @property
     def paths(self) -> str:

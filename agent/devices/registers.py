@@ -1,6 +1,7 @@
 """Numbers that come as their bits: in an integer, in registers, in bytes, or as encoded text."""
 
 import base64
+import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from plant.errors import shorten
 _BYTE, _WORD = 1, 2
 # Whether the 16-bit words come last first, and whether the bytes within each do.
 _SWAPS = {"ABCD": (1, 1), "CDAB": (-1, 1), "BADC": (1, -1), "DCBA": (-1, -1)}
+_PREFIXED = re.compile(r"0x[\da-f]{1,16}", re.IGNORECASE)
+_HEX = re.compile(r"(?=.*[a-f])(?:[\da-f]{2}[ :]?){2,}|[\da-f][a-f]", re.IGNORECASE)
+"""Text that would pass for a decimal number with an exponent or a unit, as 00E1 and 429C do."""
 
 
 class Layout:
@@ -42,6 +46,24 @@ class Layout:
             return self._unpack(bytes(self._start) + data, many=True)
         return np.array([self.number(entry) for entry in entries])
 
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The least and the greatest integer of the type."""
+        if self._type.kind == "f":
+            return None
+        return np.iinfo(self._type).min, np.iinfo(self._type).max
+
+    def in_another_order(self, number: float) -> float | None:
+        """A float of an everyday size that the same bytes give in one of the usual orders."""
+        if self._type.kind != "f":
+            return None
+        data = np.frombuffer(np.array(number, self._type).tobytes(), np.uint8)
+        for order in ("CDAB", "DCBA", "BADC"):
+            other = data[_most_significant_first(order, self._size)].view(self._type)[0]
+            if np.isfinite(other) and 0.01 <= abs(other) <= 10_000:
+                return float(other)
+        return None
+
     def _joined(self, entries: list[Any]) -> bytes | None:
         """The bytes of a list whose entries are only parts of a number."""
         channel, size = self._channel, self._size
@@ -58,7 +80,9 @@ class Layout:
             return None
         if (data := _packed(entries, width)) is None:
             kind = "bytes" if width == _BYTE else "16-bit registers"
-            raise UnusableError("not_a_number", f"{shorten(entries)} is not a list of {kind}")
+            raise UnusableError(
+                "not_a_number", f"{shorten(entries)} is not a list of {kind}{_hex_hint(entries)}"
+            )
         return data
 
     def _width(self, entries: list[Any]) -> int:
@@ -68,8 +92,8 @@ class Layout:
             width = size // count
             if NULL in entries or _packed(entries, width) is not None:
                 return width
-        in_parts = size > _WORD and count > 1 and _packed(entries, _WORD) is not None
-        if in_parts or (count == size == _WORD and _packed(entries, _BYTE) is not None):
+        may_be_parts = self._type.kind == "f" or count * _WORD % size == 0
+        if size > _WORD and count > 1 and may_be_parts and _packed(entries, _WORD) is not None:
             detail = (
                 f"{shorten(entries)} may be registers, bytes or samples; "
                 "say which with word, byte or step"
@@ -93,7 +117,8 @@ class Layout:
             if self._is_text or type(raw) is bytes:
                 data = self._bytes(raw)[self._start :]
             elif not (data := _packed([raw], size) or b""):
-                values.number(raw)  # which has a better reason for much that is no number
+                if not _hex_hint([raw]):
+                    values.number(raw)  # which has a better reason for much that is no number
                 raise ValueError
             if channel.type is None and 0 < len(data) <= size:
                 size = len(data)
@@ -105,6 +130,7 @@ class Layout:
         except (AttributeError, ValueError):
             text = "hexadecimal text of " * channel.hex + "base64 text of " * channel.base64
             wanted = f"{text}{channel.type or 'an integer'}"
+            wanted += "" if self._is_text else _hex_hint([raw])
             raise UnusableError("not_a_number", f"{shorten(raw)} is not {wanted}") from None
         with np.errstate(invalid="ignore"):
             numbers: Floats = ordered.view(self._type)[:, 0].astype(float)
@@ -122,14 +148,29 @@ def _packed(entries: list[Any], width: int) -> bytes | None:
     parts = []
     for entry in entries:
         try:
-            is_digits = type(entry) is str and entry.strip().removeprefix("-").isdecimal()
-            whole = int(entry) if type(entry) is int or is_digits else values.number(entry)[0]
+            whole = entry if type(entry) is int else _integer(entry)
             if whole != int(whole):
                 return None
             parts.append(int(whole).to_bytes(width, signed=whole < 0))
         except (UnusableError, OverflowError, ValueError):
             return None
     return b"".join(parts)
+
+
+def _integer(entry: Any) -> float:
+    text = entry.strip() if type(entry) is str else ""
+    if text.removeprefix("-").isdecimal():
+        return int(text)
+    if _PREFIXED.fullmatch(text):
+        return int(text, 16)
+    if _hex_hint([text]):
+        raise ValueError
+    return values.number(entry)[0]
+
+
+def _hex_hint(entries: list[Any]) -> str:
+    is_hex = any(type(each) is str and _HEX.fullmatch(each.strip()[:100]) for each in entries)
+    return "; for hexadecimal text, set hex = true" * is_hex
 
 
 def _most_significant_first(order: str, size: int) -> list[int]:

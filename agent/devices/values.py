@@ -10,6 +10,7 @@ import numpy as np
 from agent.devices.payloads import NULL
 from agent.events import UnusableError
 from plant.errors import shorten
+from plant.formats import units
 from plant.formats.documents import LARGEST_NUMBER
 
 _NUMBER = re.compile(
@@ -17,6 +18,7 @@ _NUMBER = re.compile(
     r"\s*(?P<unit>(?:[^\W\d_]|[°%℃℉]).{0,19})?",
     re.IGNORECASE,
 )
+_OTHER_BASE = re.compile(r"[-+]?0(?:x[\da-f]|[bo]\d)", re.IGNORECASE)
 _NO_VALUE = frozenset(("", "null", "none", "unknown", "unavailable", "n/a"))
 _ON = frozenset(("true", "on", "yes", "run", "running", "started"))
 _OFF = frozenset(("false", "off", "no", "stop", "stopped", "idle"))
@@ -27,8 +29,12 @@ _CLASSIC = frozenset((*range(0, 33, 4), 64, 68, 80, 84, 88, *range(192, 220)))
 """OPC Classic's qualities: the bad and the uncertain ones, and the good ones with any limit."""
 
 
+class PointAmongCommas(str):
+    """A field such as 3.480, in a message whose other numbers have a decimal comma."""
+
+
 def is_name(raw: Any) -> bool:
-    return type(raw) is str or type(raw) is int
+    return isinstance(raw, str) or type(raw) is int
 
 
 def from_float32(value: float) -> float:
@@ -47,17 +53,28 @@ def number(raw: Any) -> tuple[float, str | None]:
     """A finite number, and the unit if one was written behind it."""
     if type(raw) is float or type(raw) is int:
         return finite(float(raw)), None
+    if type(raw) is PointAmongCommas:
+        detail = f"beside decimal commas, the point in {raw!r} may mark decimals or thousands"
+        raise UnusableError("not_a_number", detail)
     text = raw.strip() if type(raw) is str else None
     if raw is NULL or (text is not None and text.casefold() in _NO_VALUE):
         raise UnusableError("no_value", f"the value is {shorten(raw)}")
     if text is not None and text.casefold().lstrip("+-") in ("nan", "inf", "infinity"):
         raise UnusableError("not_finite", f"the value is {text}")
+    if text is not None and _OTHER_BASE.match(text):
+        hint = "; for hexadecimal text, set hex = true" * ("x" in text.lower())
+        raise UnusableError("not_a_number", f"{shorten(raw)} is not a decimal number{hint}")
     match = _NUMBER.fullmatch(text) if text is not None and len(text) <= 100 else None
     if match is None:
         raise UnusableError("not_a_number", f"{shorten(raw)} is not a number")
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", match["number"]):
         raise UnusableError("not_a_number", f"the comma in {text!r} may mark decimals or thousands")
     return finite(float(match["number"].replace(",", "."))), match["unit"]
+
+
+def is_number(text: str) -> bool:
+    """Whether text is written as a number, with or without a unit."""
+    return len(text) <= 100 and _NUMBER.fullmatch(text) is not None
 
 
 def switch(raw: Any) -> bool | None:
@@ -107,3 +124,10 @@ def is_quality(raw: Any) -> bool:
             return int(text, 16 if "x" in text else 10) in _CLASSIC
         return bool(_STATUS.search(text) or _UA_CODE.search(text)) or text in {"false", *_DOUBTS}
     return type(raw) is bool or (type(raw) in (int, float) and raw in _CLASSIC)
+
+
+def converted(value: float, unit: str, wanted: str) -> float:
+    try:
+        return units.convert(value, unit, wanted)
+    except units.UnitError as error:
+        raise UnusableError("bad_unit", str(error)) from None

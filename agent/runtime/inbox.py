@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from queue import Queue
 
 from agent.devices.decoder import Decoder
-from agent.events import Message, Reading, SetAside
+from agent.events import Event, Message, Reading, SetAside
 from agent.ledger.intake import CORRECTED, KEPT_BYTES, STORED, Intake, Outcome, Parcel
 from agent.mqtt.framing import Delivery
 from agent.runtime.health import Health
@@ -42,12 +42,13 @@ class Inbox:
         if delivery.packet and not self._overflowed:
             self._packets.append(delivery.packet)
 
-    def add(self, delivery: Delivery, now: int, trusted: bool) -> None:
+    def add(self, delivery: Delivery, now: int, trusted: bool) -> list[Event]:
+        """Returns what it was read as."""
         topic, payload, packet, retained, redelivered = delivery
         if self._held >= MOST_HELD and "storage" in self._health.problems:
             self._overflowed = True
             self._health.counts["dropped"] += not packet
-            return
+            return []
         self.pass_over(delivery)
         message = Message(topic, payload, now, retained, not trusted)
         self._health.counts["messages"] += 1
@@ -56,6 +57,7 @@ class Inbox:
                 message = message._replace(payload=message.payload[:KEPT_BYTES])
             self._parcels.append(Parcel(message, events, packet, redelivered))
             self._held += len(events)
+        return events
 
     def times(self) -> Iterator[int]:
         """The times that the held readings and reports give for themselves."""

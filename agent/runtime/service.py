@@ -197,9 +197,8 @@ class Agent:
                 self._kept.heard(delivery)
                 self.inbox.pass_over(delivery)
             else:
-                self.inbox.add(delivery, now, trusted)
+                self._sources.heard(delivery.topic, self.inbox.add(delivery, now, trusted))
         self._backlog.heard(self.inbox.times())
-        self._sources.heard(deliveries)
 
     def _with_storage(self) -> None:
         """All that needs the database. If it fails, nothing is acknowledged until it works."""

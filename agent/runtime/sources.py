@@ -1,4 +1,4 @@
-"""Noticing a source that has never delivered.
+"""Noticing a source that has never delivered a reading.
 
 A misspelt topic gives only silence, and so does one that Mosquitto's ACL leaves out.
 """
@@ -7,13 +7,15 @@ import json
 from collections.abc import Sequence
 
 from agent.devices.patterns import topic_filter, topic_regex
+from agent.events import Event, SetAside
 from agent.ledger.books import Books
-from agent.mqtt.framing import Delivery
 from agent.runtime.health import Health
 from plant.formats.times import MINUTE, SECOND
 
 _SHORTEST, _LONGEST = 5 * SECOND, 10 * MINUTE
 """By default a source is waited for during one period, but within these."""
+_PASSED_OVER = "# "
+"""Stored before the filter of a source that has spoken only of others. No filter starts so."""
 
 
 class SourceWatch:
@@ -38,14 +40,24 @@ class SourceWatch:
             for pattern in patterns
             if (name := topic_filter(pattern)) not in self._heard
         }
+        self._reasons: dict[str, str] = {}
         self._listened, self._checked_at = 0, -1
 
-    def heard(self, deliveries: Sequence[Delivery]) -> None:
-        is_output = self._books.fleet.config.topics.is_output
-        for name, regex in list(self._unheard.items()):
-            if any(regex.fullmatch(d.topic) and not is_output(d.topic) for d in deliveries):
+    def heard(self, topic: str, events: Sequence[Event]) -> None:
+        """Only a reading settles it. A message for someone else shows that the topic is right."""
+        if not self._unheard or self._books.fleet.config.topics.is_output(topic):
+            return
+        for name in [name for name, regex in self._unheard.items() if regex.fullmatch(topic)]:
+            faults = [event for event in events if isinstance(event, SetAside)]
+            if len(faults) < len(events):
                 del self._unheard[name]
-                self._heard.add(name)
+                self._heard = self._heard - {_PASSED_OVER + name} | {name}
+                self._health.clear(f"source:{name}")
+            elif faults:
+                self._reasons.setdefault(name, faults[0].reason)
+                self._heard.discard(_PASSED_OVER + name)
+            elif name not in self._reasons:
+                self._heard.add(_PASSED_OVER + name)
                 self._health.clear(f"source:{name}")
 
     def check(self, elapsed: int, listening: bool) -> None:
@@ -55,12 +67,20 @@ class SourceWatch:
         self._checked_at = elapsed if listening else -1
         if self._listened >= self._patience:
             for name in self._unheard:
-                self._health.report(
-                    f"source:{name}",
-                    f"no message has ever come on {name}; check the topic with `cbsm listen`, "
-                    "and that the broker's ACL lets the agent read it",
-                )
+                if _PASSED_OVER + name not in self._heard:
+                    self._health.report(f"source:{name}", self._complaint(name))
         if self._heard != self._stored:
             with self._books.database.transaction():
                 self._books.database.put("sources_heard", json.dumps(sorted(self._heard)))
             self._stored = frozenset(self._heard)
+
+    def _complaint(self, name: str) -> str:
+        if reason := self._reasons.get(name):
+            return (
+                f"no reading has ever come on {name}: its messages were set aside, the first as "
+                f"{reason}; see why with `cbsm listen`"
+            )
+        return (
+            f"no message has ever come on {name}; check the topic with `cbsm listen`, "
+            "and that the broker's ACL lets the agent read it"
+        )

@@ -11,6 +11,7 @@ from agent.config import Config
 from agent.core.fleet import Fleet, Ownership, check_monitors
 from agent.devices import origins
 from agent.devices.decoder import Decoder
+from agent.devices.notes import Caution, Unmapped
 from agent.devices.vocabulary import Vocabulary, VocabularyOf
 from agent.events import RUNNING, Message, Reading, Report, SetAside, UnusableError
 from plant.formats.files import decode
@@ -60,7 +61,8 @@ class Listener:
         }
         notes: list[str] = []
         doubts: list[str] = []
-        for event in self.decoder.decode(message, notes):
+        events = self.decoder.decode(message, notes)
+        for event in events:
             if isinstance(event, Reading):
                 event = self._checked(event, doubts)
             if isinstance(event, SetAside):
@@ -72,7 +74,13 @@ class Listener:
             else:
                 fields = {key: getattr(event, key) for key in _SHOWN_FIELDS}
                 heard["readings"].append(fields | time | self._meaning(event))
-        lacking = list(dict.fromkeys(notes)) if heard["readings"] else []
+        named = {event.machine for event in events}
+        for note in notes:
+            if type(note) is Caution:
+                doubts.append(str(note))
+            elif type(note) is Unmapped and events and note not in named:
+                doubts.append(f"{note}: the config maps none of its keys in this message")
+        lacking = [note for note in dict.fromkeys(notes) if type(note) is str and heard["readings"]]
         return heard | {"not_found": lacking, "warnings": list(dict.fromkeys(doubts))}
 
     def _checked(self, reading: Reading, doubts: list[str]) -> Reading | SetAside:

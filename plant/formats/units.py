@@ -39,10 +39,13 @@ _WHOLE = _meanings(
         "gallon/min": "gpm usgpm",
         "gallon/hour": "gph",
         "foot**3/min": "cfm",
+        "oil_barrel/day": "bpd b/d bopd",
+        "oil_barrel/hour": "bph",
         "m**3/hour": "m3h cmh m3_h",
     }
 )
-# These may also be factors of a unit. To pint a mil is an angle, and Nm a count of yarn.
+# These may also be factors of a unit. To pint a mil is an angle, Nm a count of yarn, and a
+# barrel 31.5 gallons. Mbbl is a thousand barrels to some and a million to others.
 _FACTORS = _meanings(
     {
         "A": "a amp amps",
@@ -78,6 +81,10 @@ _FACTORS = _meanings(
         "hour": "h hr",
         "liter": "l",
         "gallon": "gal",
+        "oil_barrel": "bbl bbls barrel barrels",
+        "kilooil_barrel": "kbbl",
+        "ambiguous": "mbbl",
+        "day": "d day",
         "kg": "kg",
         "revolution": "rev",
     }
@@ -92,6 +99,13 @@ _REFERENCE = re.compile(
 _AMPLITUDE = re.compile(
     r"(?<=.)[_(,]?(?:(rms)|(pk-?pk|p-p|peak-?(?:to-?)?peak)|(0-pk?|pk|peak))\)?$", re.IGNORECASE
 )
+_AMPLITUDES = ("rms", "peak_to_peak", "peak")
+_TEMPERATURES: dict[str | None, tuple[float, float]] = {
+    "degC": (0, 1),
+    "degF": (32, 1.8),
+    "kelvin": (273.15, 1),
+}
+"""Where 0 degC lies on each scale, and how many of its degrees make a kelvin."""
 
 
 class UnitError(InputError):
@@ -132,11 +146,42 @@ def motion(unit: str) -> int | None:
     return next((order for order, each in enumerate(MOTION) if _rule(unit[:100], each)), None)
 
 
+def in_celsius(value: float, unit: str) -> float | None:
+    """None if the unit is no temperature's. It needs no pint, so every reading may ask."""
+    scale = _TEMPERATURES.get(_spelt(unit).unit)
+    return None if scale is None else (value - scale[0]) / scale[1]
+
+
+def has_reference(unit: str) -> bool:
+    """Whether it is a pressure that says it is gauge or absolute."""
+    return bool(_spelt(unit).reference)
+
+
+def plain(unit: str, amplitude: str | None = None) -> str:
+    """Without its mark of RMS, peak or peak to peak; with `amplitude`, only without that one."""
+    match = _AMPLITUDE.search(bare := _bare(unit[:100]))
+    if match is None or amplitude not in (None, _AMPLITUDES[(match.lastindex or 1) - 1]):
+        return unit
+    return bare[: match.start()]
+
+
+def is_unit(text: str) -> bool:
+    """Whether a word is the unit of something that has a dimension, or a percentage."""
+    unit = _spelt(text[:100]).unit
+    if unit is None or unit in _WHOLE.values() or unit in _FACTORS.values():
+        return unit is not None
+    try:
+        return not _load().Quantity(1.0, unit).dimensionless
+    except Exception:  # as in _rule
+        return False
+
+
 def _bare(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit).replace("\u2212", "-")
     return re.sub(r"\s", "", re.sub(r"[·⋅]", "*", text))
 
 
+@lru_cache(maxsize=1024)
 def _spelt(unit: str) -> _Spelt:
     bare, reference, amplitude = _bare(unit), "", 0
     if match := _AMPLITUDE.search(bare):

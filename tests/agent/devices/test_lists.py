@@ -20,10 +20,11 @@ ORDERS = {
     "cdab": {2: "AB", 4: "CDAB", 8: "GHEFCDAB"},
     "BA DC": {2: "BA", 4: "BADC", 8: "BADCFEHG"},
 }
+ANY = "range = [-1e6, 1e6]"
 
 
 def one(keys, raw):
-    return brief(read(f"monitors.temperature = {{value = 'v', {keys}}}", {"v": raw}))
+    return brief(read(f"monitors.temperature = {{value = 'v', {ANY}, {keys}}}", {"v": raw}))
 
 
 @given(st.sampled_from(list(CODES)), st.sampled_from(list(ORDERS)), st.integers(-32_000, 32_000))
@@ -46,7 +47,8 @@ def test_a_number_is_the_same_in_every_order_and_every_wrapping(kind, order, num
     layout = f"type = '{kind}', byte_order = '{order}'"
     for keys, raw in forms:
         assert one(layout + keys, raw) == [number], (keys, raw)
-    assert brief(read(f"format = 'binary'\nmonitors.temperature = {{{layout}}}", data)) == [number]
+    source = f"format = 'binary'\nmonitors.temperature = {{{ANY}, {layout}}}"
+    assert brief(read(source, data)) == [number]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,13 @@ def test_a_number_is_the_same_in_every_order_and_every_wrapping(kind, order, num
         ("type = 'int32', step = '1s'", [1, 2], [1, 2]),
         ("type = 'float32', word = 0, step = '1s'", [17052, 52429, 16256, 0], [78.4, 1]),
         ("hex = true", ["0237", "0238"], [567, 568]),
-        ("type = 'int16'", [2, 55], ["ambiguous_list"]),
+        ("type = 'int16'", [61, 62], [61, 62]),
+        ("type = 'int16', byte = 0", [2, 55], [567]),
+        ("type = 'int32'", [61, 62, 63], [61, 62, 63]),
+        ("type = 'int32'", [0, 610, 0, 620], ["ambiguous_list"]),
+        ("type = 'float32'", ["0x429C", "0xCCCD"], [78.4]),
+        ("type = 'float32'", "0x429CCCCD", [78.4]),
+        ("type = 'int16', word = 1", ["0x1", "0X4e"], [78]),
         ("type = 'float32'", [17052, 52429, 16256, 0], ["ambiguous_list"]),
         ("type = 'float32'", [17052, None], ["not_a_number"]),
         ("type = 'float32'", [17052], ["not_a_number"]),

@@ -131,7 +131,7 @@ def test_a_burst_that_cannot_give_its_feature_is_set_aside(keys, samples, reason
         ("vibration", ", step = '5ms'", list(range(1, 99)), None),
         ("vibration", ", step = '5ms', ignore = [-9]", [9] * 7 + [-9], [9] * 7 + ["out_of_range"]),
         ("vibration", ", step = '10s'", [13, 7] * 4, None),
-        ("vibration", "", [2, 2, 2, -9999] * 2, None),
+        ("vibration", "", [2, 2, 2, -9999] * 2, [2, 2, 2, "out_of_range"] * 2),
         ("vibration", ", rate = 1000, waveform = false", [3, -3] * 4, None),
         ("temperature", ", rate = 1000", [13, 7] * 4, None),
         ("temperature", ", step = '1min'", [3, -3] * 4, None),
