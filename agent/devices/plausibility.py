@@ -9,7 +9,7 @@ from plant.monitors import Sensor
 
 _ABSOLUTE_ZERO, _LOST_PROBE, _CRYOGENIC = -273.15, -127.0, -50.0
 """In degC. A one-wire probe that does not answer is reported as -127."""
-_NOISE, _WIDEST_SWING = 0.25, 100.0
+_NOISE, _WIDEST_SWING = 0.2, 100.0
 """How far below zero an overall vibration and a signed sample may lie, in troubling levels."""
 _BELOW_VACUUM = -0.1
 """In bar absolute, with room for a transmitter's drift."""

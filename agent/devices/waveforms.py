@@ -17,7 +17,7 @@ VELOCITY_BAND = (10.0, 1000.0)
 RATIOS = ("crest_factor", "kurtosis")
 _SETTLING = 3
 """So many cycles of a filter's lowest frequency are dropped at each end, where it rings."""
-_TAPERED = 0.2
+_TAPERED = 0.25
 """The share of a burst, at both ends together, that weighs less than its middle."""
 _ENOUGH_CYCLES = 5
 """With fewer of the band's lowest frequency, the blur of its edge spans 40% of that frequency."""

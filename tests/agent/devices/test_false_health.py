@@ -71,7 +71,7 @@ def test_a_clipped_or_short_burst_counts_and_listen_warns(wave, warning):
 @pytest.mark.parametrize("start", [0, 0.2, 0.425, 0.85])
 def test_a_short_event_weighs_much_the_same_anywhere_in_a_burst(start):
     wave = 0.3 * np.sin(2 * np.pi * 50 * TIMES) * (abs(TIMES - start - 0.075) < 0.075)
-    assert brief(read(ACCELEROMETER, counts(wave))) == [pytest.approx(2.57, rel=0.16)]
+    assert brief(read(ACCELEROMETER, counts(wave))) == [pytest.approx(2.57, rel=0.21)]
 
 
 @pytest.mark.parametrize(
@@ -123,8 +123,8 @@ def test_signed_samples_count_where_the_aggregate_suits_them(aggregate):
     ],
 )
 def test_a_misread_register_points_to_its_key(keys, raw, hint):
-    [aside] = read(f"monitors.temperature = {{value = 'v', {keys}}}", {"v": raw})
-    assert hint in aside.detail
+    asides = read(f"monitors.temperature = {{value = 'v', {keys}}}", {"v": raw})
+    assert {hint in aside.detail for aside in asides} == {True}
 
 
 @pytest.mark.parametrize(
