@@ -32,7 +32,7 @@ def desk_at(path, now=0, **options):
 def burst(desk, at, machine, count):
     """So many readings of a fast sensor, at uneven times."""
     times = (day(at) + SECOND * (n + n // 7) for n in range(count))
-    values = [{"value": 55 + n % 9, "time": format_time(t)} for n, t in enumerate(times)]
+    values = [{"value": 55 + n % 9 + at % 2, "time": format_time(t)} for n, t in enumerate(times)]
     desk.now = max(desk.now, day(at + 0.2))
     for start in range(0, count, 2000):
         outcomes = desk.send(f"cbsm/{machine}/readings/temperature", values[start : start + 2000])

@@ -51,7 +51,7 @@ def edits(value, others, chance):
     return [new for new in (*near, chance.choice(others), None) if new != value]
 
 
-def cells(connection, sealed, chance):
+def cells(connection, sealed, seed):
     """Each table, its key's condition and values, a column and a new value, and its excuses.
 
     The rows are one of each sort that the docs or the log tell apart.
@@ -71,7 +71,8 @@ def cells(connection, sealed, chance):
             values = row | {"new": new}
             return [e for e in entries if connection.execute(query + ROWS[e[2]], values).fetchone()]
 
-        sorts = {}
+        # Each table has its own draws, so that an id made by chance in one moves no other's.
+        sorts, chance = {}, random.Random(f"{seed} {table}")
         for row in (dict(zip(columns, r, strict=True)) for r in chance.sample(rows, len(rows))):
             is_sealed = table == "records" and row["seq"] <= last_sealed(connection)
             sort = (row.get("key"), is_sealed, is_sealed and row["kind"] == "decision")
@@ -94,7 +95,7 @@ def test_an_edit_of_any_cell_fails_unless_the_docs_list_it(original, full):
     assert verdict(full).ok
     sealed = [(r["seq"], r["kind"], r["time"], r["inputs"]) for r in logged(full, "everything")]
     with closing(sqlite3.connect(full)) as connection:
-        changes = list(cells(connection, sealed, random.Random(15)))
+        changes = list(cells(connection, sealed, 15))
     needed, unnoticed, count = set(), [], 0
     for statement, values, excuses in changes:
         if excuses and needed.issuperset(excuses):

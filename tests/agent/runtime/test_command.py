@@ -125,6 +125,7 @@ def test_the_status_says_how_the_agent_ended(broker, policy_file, db, signal, st
         AgentProcess(policy_file, db, "--broker", broker.url) as agent,
     ):
         assert wait_for(lambda: peer.json(STATUS))[0]["state"] == "online"
+        wait_for(lambda: peer.json("cbsm/_agents/head/+"), "the head")
         assert agent.end(signal) == (-9 if signal == 9 else 0)
         wait_for(lambda: peer.json(STATUS)[-1]["state"] == state, f"the state {state}")
     head = peer.json("cbsm/_agents/head/+")[-1]["head"]
