@@ -128,7 +128,9 @@ class Run:
             yield
         except StoppedError as stopped:
             self.reason = stopped.reason
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, SystemError) as error:
+            if not _is_ctrl_c(error):
+                raise
             self.reason = Stop.INTERRUPTED
 
     @contextmanager
@@ -139,11 +141,19 @@ class Run:
             job = second_core.submit(work)
             yield job
             job.result()
-        except KeyboardInterrupt:
-            self.reason = Stop.INTERRUPTED  # which ends the other thread's work too
+        except (KeyboardInterrupt, SystemError) as error:
+            if _is_ctrl_c(error):
+                self.reason = Stop.INTERRUPTED  # which ends the other thread's work too
             raise
 
     def report(self, message: str, lower: float | None = None, upper: float | None = None) -> None:
         if self._progress is not None:
             low, high = (None if x is None else float(x) * self._scale for x in (lower, upper))
             self._progress(Progress(self.solver, message, self.seconds, low, high))
+
+
+def _is_ctrl_c(error: BaseException | None) -> bool:
+    """If it comes while a compiled kernel hands back its arrays, numba wraps it in SystemErrors."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)
