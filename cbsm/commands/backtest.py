@@ -7,9 +7,15 @@ import typer
 
 from cbsm.console.historyflags import Histories, HistoryFlags, status_line
 from cbsm.console.options import AsJson, Seed
-from cbsm.console.outputs import CsvPath, ReportPath, Workers, check_outputs, progress_bar, save_csv
+from cbsm.console.outputs import (
+    CsvPath,
+    ReportPath,
+    Workers,
+    check_outputs,
+    deliver,
+    progress_bar,
+)
 from cbsm.console.tableflags import with_flags
-from cbsm.display.terminal import print_json, remark
 from cbsm.features.backtest.api import backtest
 from plant.formats.tables import table_files
 
@@ -55,14 +61,4 @@ def command(
             reading=reading,
             **vars(flags),
         )
-    for note in result.notes:
-        remark(f"note: {note}")
-    if as_json:
-        print_json(result.fields())
-    else:
-        result.show()
-    if csv is not None:
-        save_csv(csv, result.fields()["lives"])
-    if report is not None:
-        result.save_report(report)
-        remark(f"Wrote {report}.")
+    deliver(result, lambda: result.fields()["lives"], as_json, csv, report)

@@ -8,10 +8,10 @@ import typer
 
 from cbsm.console.historyflags import LogFlags
 from cbsm.console.options import AsJson, PolicyPath
-from cbsm.console.outputs import CsvPath, ReportPath, check_outputs, progress_bar, save_csv
+from cbsm.console.outputs import CsvPath, ReportPath, check_outputs, deliver, progress_bar
 from cbsm.console.scenarioflags import pairs
 from cbsm.console.tableflags import Feeds, with_flags
-from cbsm.display.terminal import print_json, remark
+from cbsm.display.terminal import remark
 from plant.formats.tables import table_files
 
 
@@ -62,17 +62,7 @@ def command(
             progress=progress,
             **vars(table),
         )
-    for note in result.notes:
-        remark(f"note: {note}")
-    if as_json:
-        print_json(result.fields())
-    else:
-        result.show()
-    if csv is not None:
-        save_csv(csv, result.events())
-    if report is not None:
-        result.save_report(report)
-        remark(f"Wrote {report}.")
+    deliver(result, result.events, as_json, csv, report)
     if db is not None:
         words = ["cbsm", "run", policy, "--db", db, *(("--config", config) if config else ())]
         remark(f"Wrote {db}. Next: {shlex.join(map(str, words))}")

@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Protocol
 
 import typer
 
-from cbsm.display.terminal import err, remark
+from cbsm.display.terminal import err, print_json, remark
 from plant.errors import InputError
 from plant.formats.files import is_database, write_atomically
 
@@ -45,6 +45,37 @@ def check_outputs(source: Path | None, outputs: Mapping[str, Path | None]) -> No
             raise InputError(f"{flag}: there is no folder {path.parent}; make it first")
         if not (os.access(path.parent, os.W_OK | os.X_OK) or os.access(path, os.W_OK)):
             raise InputError(f"{flag}: {path} may not be written; name another file")
+
+
+class Findings(Protocol):
+    """What a run over a history hands back."""
+
+    @property
+    def notes(self) -> Sequence[str]: ...
+    def fields(self) -> dict[str, Any]: ...
+    def show(self) -> None: ...
+    def save_report(self, path: Path) -> None: ...
+
+
+def deliver(
+    result: Findings,
+    records: Callable[[], Sequence[Mapping[str, object]]],
+    as_json: bool,
+    csv: Path | None,
+    report: Path | None,
+) -> None:
+    """Print the notes and the result, and write the files that were asked for."""
+    for note in result.notes:
+        remark(f"note: {note}")
+    if as_json:
+        print_json(result.fields())
+    else:
+        result.show()
+    if csv is not None:
+        save_csv(csv, records())
+    if report is not None:
+        result.save_report(report)
+        remark(f"Wrote {report}.")
 
 
 def save_csv(path: Path, records: Sequence[Mapping[str, object]]) -> None:
