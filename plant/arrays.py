@@ -15,6 +15,16 @@ EXACT = 1e-12
 """A sum this close to 1 is left as it is, so that normalising twice changes nothing."""
 MOST_ROUNDING = 0.03
 """However coarsely a row was rounded, its sum is no further than this from 1."""
+MOST_WHOLE = 64_000_000
+"""Numbers in a table that is held in parts, if it is to be written out whole."""
+
+
+def require_room(numbers: int, what: str) -> None:
+    if numbers > MOST_WHOLE:
+        raise InputError(
+            f"this needs {what} as one whole table, which would hold {numbers:,} numbers, and the "
+            f"limit is {MOST_WHOLE:,}; a model so large can be solved, explained and simulated"
+        )
 
 
 def frozen(values: object) -> Floats:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from plant.arrays import Bools, Floats, distribution, frozen
 from plant.errors import InputError
+from plant.transitions import Transitions
 
 LARGEST_REWARD = 1e100
 PROHIBITIVE = 1e30
@@ -15,11 +17,34 @@ RULED_OUT = 1e-24
 """A smaller chance counts as none. Any larger one makes the prohibitive cost outweigh all else."""
 
 
+class _Table:
+    """The field `transition`. It may be given as Transitions, is kept in `moves`, and is written out whole only if it is read."""
+
+    def __get__(self, pomdp: "Pomdp | None", _: object = None) -> Floats:
+        if pomdp is None:
+            raise AttributeError("transition")  # so the field has no default
+        return pomdp.moves.table
+
+    def __set__(self, pomdp: "Pomdp", given: Floats | Transitions) -> None:
+        states, actions = len(pomdp.states), len(pomdp.actions)
+        if isinstance(given, Transitions):
+            _check_shape("transition", given.rows.shape, (actions * states, states))
+        else:
+            _check_shape("transition", (table := frozen(given)).shape, (actions, states, states))
+            given = Transitions.whole(table)
+        vars(pomdp)["_moves"] = given
+
+
+def _check_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    if shape != wanted:
+        raise InputError(f"{name} has shape {shape}; it should be {wanted}")
+
+
 @dataclass(frozen=True, eq=False)
 class Pomdp:
     """S states, A actions and Z observations. The arrays are read-only.
 
-    transition  (A, S, S)  P(next state | action, state)
+    transition  (A, S, S)  P(next state | action, state); `moves` has it as it is held
     observation (A, S, Z)  P(observation | action, next state)
     reward      (A, S)     expected reward of the action in the state; always to be maximised
     start       (S,)       the initial belief
@@ -40,23 +65,30 @@ class Pomdp:
     terminal: Floats | None = None
     barred: Bools | None = None
 
+    if not TYPE_CHECKING:  # which would take it for a default
+        transition = _Table()
+
     def __post_init__(self) -> None:
         s, a, z = len(self.states), len(self.actions), len(self.observations)
-        shapes = {
-            "transition": (a, s, s),
-            "observation": (a, s, z),
-            "reward": (a, s),
-            "start": (s,),
-        }
+        shapes = {"observation": (a, s, z), "reward": (a, s), "start": (s,)}
         shapes |= {} if self.terminal is None else {"terminal": (s,)}
         shapes |= {} if self.barred is None else {"barred": (a, s)}
         for name, shape in shapes.items():
             array = frozen(getattr(self, name))
-            if array.shape != shape:
-                raise InputError(f"{name} has shape {array.shape}; it should be {shape}")
+            _check_shape(name, array.shape, shape)
             object.__setattr__(self, name, array > 0 if name == "barred" else array)
         object.__setattr__(self, "discount", float(self.discount))
         self._check_numbers()
+
+    @property
+    def moves(self) -> Transitions:
+        moves: Transitions = vars(self)["_moves"]
+        return moves
+
+    def changed(self, **fields: Any) -> "Pomdp":
+        """As `dataclasses.replace`, but sparse transitions stay sparse."""
+        fields.setdefault("transition", self.moves)
+        return replace(self, **fields)
 
     def _check_numbers(self) -> None:
         if not 0 <= self.discount <= 1:
@@ -71,9 +103,9 @@ class Pomdp:
             )
         if self.barred is not None and self.barred.any(axis=1).all():
             raise InputError("barred: leaves no action when the state is unknown; free one of them")
-        for name in ("transition", "observation", "start"):
-            table = getattr(self, name)
-            if not ((table >= 0).all() and (np.abs(table.sum(axis=-1) - 1) <= 1e-9).all()):
+        tables: dict[str, Any] = {"transition": self.moves.rows, "observation": self.observation}
+        for name, table in (tables | {"start": self.start}).items():
+            if not (table.size and table.min() >= 0 and np.abs(table.sum(-1) - 1).max() <= 1e-9):
                 raise InputError(f"{name}: every row must hold probabilities that sum to 1")
 
     def allowed(self, beliefs: Floats) -> Bools:
@@ -88,7 +120,7 @@ class Pomdp:
             return self
         typical = float(np.abs(self.reward).max()) or 1.0
         cost = min(PROHIBITIVE * typical, LARGEST_REWARD)
-        return replace(self, reward=np.where(self.barred, -cost, self.reward), barred=None)
+        return self.changed(reward=np.where(self.barred, -cost, self.reward), barred=None)
 
     def belief(self, values: Sequence[float] | Floats | None) -> Floats:
         """Check a belief that a user gave; None stands for the initial one."""

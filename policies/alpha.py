@@ -14,8 +14,9 @@ from plant.errors import InputError
 from plant.leadtime import sum_of_powers
 from plant.model import Model, ordering_of, padded, pomdp_of
 from plant.pomdp import Pomdp
+from plant.transitions import discounted_sum, entries_of
 from policies.lookahead import Lookahead
-from policies.solution import Solution, Stage
+from policies.solution import AnyStage, BlockStage, Solution, Stage
 
 _PIECE = 1 << 16
 TIE = 1e-10
@@ -60,27 +61,36 @@ class Policy:
         if isinstance(self.source, Model):
             document = self.source.document()
             names: object = [document, key_order(document)]
-            arrays: list[Floats | Bools | None] = [self.source.merged]
+            arrays: list[Floats | Ints | Bools | None] = [self.source.merged]
         else:
             pomdp = self.source
             names = [pomdp.states, pomdp.actions, pomdp.discount, pomdp.costs]
-            arrays = [pomdp.transition, pomdp.observation, pomdp.reward, pomdp.start]
-            arrays += [pomdp.terminal, pomdp.barred]
+            arrays = (
+                [*entries_of(pomdp.moves.rows)] if pomdp.moves.is_sparse else [pomdp.transition]
+            )
+            arrays += [pomdp.observation, pomdp.reward, pomdp.start, pomdp.terminal, pomdp.barred]
         digest.update(json.dumps([names, self.horizon], sort_keys=True).encode())
         for array in (array for array in arrays if array is not None):
             _feed(digest.update, array)
         for stage in self.solution.stages:
             digest.update(b"stage")
-            _feed(digest.update, np.column_stack([stage.actions, stage.vectors]))
+            if isinstance(stage, BlockStage):
+                _feed(digest.update, np.column_stack([stage.actions, stage.blocks, stage.rows]))
+                _feed(digest.update, np.append(stage.members, stage.elsewhere))
+            else:
+                _feed(digest.update, np.column_stack([stage.actions, stage.vectors]))
         return digest.hexdigest()[:16]
 
     def as_solved(self) -> "Policy":
         """The same policy for the bare POMDP that was solved, as another solver would have it."""
-        ordering = self.ordering
-        stages = tuple(
-            replace(s, vectors=padded(s.vectors, ordering)) for s in self.solution.stages
-        )
-        return Policy(ordering, replace(self.solution, stages=stages))
+        stages = tuple(map(self.over_ordering, self.solution.stages))
+        return Policy(self.ordering, replace(self.solution, stages=stages))
+
+    def over_ordering(self, stage: AnyStage) -> AnyStage:
+        """The stage, over all the states of the POMDP that was solved."""
+        if self.ordering is self.pomdp:
+            return stage
+        return Stage(padded(stage.vectors, self.ordering), stage.actions)
 
     def action_values(self, beliefs: Floats, periods_left: int | None = None) -> Floats:
         """(N, S) beliefs to (N, A): the expected profit of each action, then of the policy.
@@ -94,8 +104,9 @@ class Policy:
             left = self.horizon if periods_left is None else min(max(periods_left, 1), self.horizon)
             stage = left - 2
         if stage not in self._lookaheads:
-            future = self.stage(stage).vectors if stage >= 0 else self.terminal[None]
-            self._lookaheads[stage] = Lookahead(self.ordering, padded(future, self.ordering))
+            end = Stage(self.terminal[None], np.zeros(1, np.int64))
+            future = self.over_ordering(self.stage(stage) if stage >= 0 else end)
+            self._lookaheads[stage] = Lookahead(self.ordering, future)
         return self._lookaheads[stage].values(padded(beliefs, self.ordering))
 
     @property
@@ -104,7 +115,7 @@ class Policy:
         worth = self.pomdp.terminal if self.horizon is not None else None
         return np.zeros(len(self.pomdp.states)) if worth is None else worth
 
-    def stage(self, index: int) -> Stage:
+    def stage(self, index: int) -> AnyStage:
         """A stage of the solution, with a plan that keeps to the limits on actions at any belief.
 
         A solver's own plans may all be barred at some belief that it never met. The one that is
@@ -114,17 +125,18 @@ class Policy:
         if pomdp.barred is None:
             return stage
         free = self.source.keep if isinstance(self.source, Model) else pomdp.barred.any(1).argmin()
-        step, reward = pomdp.discount * pomdp.transition[free], pomdp.reward[free]
+        reward = pomdp.reward[free]
         if self.horizon is None:
-            vector = np.linalg.solve(np.eye(len(step)) - step, reward)
+            vector = discounted_sum(pomdp.moves[int(free)], pomdp.discount, reward)
         else:
+            step = pomdp.discount * pomdp.transition[free]
             running, reached = sum_of_powers(step, index % self.horizon + 1)
             vector = running @ reward + reached @ self.terminal
         vectors = np.vstack([stage.vectors, vector[: stage.vectors.shape[1]]])
         return Stage(vectors, np.append(stage.actions, free))
 
 
-def _feed(update: Callable[[bytes], None], array: Floats | Bools) -> None:
+def _feed(update: Callable[[bytes], None], array: Floats | Ints | Bools) -> None:
     """An array's bytes without negative zeros, in pieces so that it is never copied whole."""
     numbers = array.ravel()
     for low in range(0, len(numbers), _PIECE):

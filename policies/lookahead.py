@@ -9,24 +9,26 @@ import numpy as np
 
 from plant.arrays import Floats
 from plant.pomdp import Pomdp
+from policies.solution import AnyStage
 
 _BLOCK = 1 << 18
 """Numbers held at once, so that a large fleet stays within the processor's cache."""
 
 
 class Lookahead:
-    """`future` is (K, S): the value from the next period on."""
+    """`future` is the value from the next period on."""
 
-    def __init__(self, pomdp: Pomdp, future: Floats) -> None:
+    def __init__(self, pomdp: Pomdp, future: AnyStage) -> None:
         self._pomdp = pomdp
         self._future = future
         self._linear = pomdp.reward.copy()
         self._branches = []
+        self._size, corners = max(len(future.actions), len(pomdp.states)), future.corners
         for action, table in enumerate(pomdp.observation):
             sources = np.count_nonzero(table, axis=0)
             # After an observation that only one state gives, the best vector is known beforehand.
-            certain = table[:, sources == 1].sum(axis=1) * future.max(axis=0)
-            self._linear[action] += pomdp.discount * pomdp.transition[action] @ certain
+            certain = table[:, sources == 1].sum(axis=1) * corners
+            self._linear[action] += pomdp.discount * pomdp.moves[action] @ certain
             self._branches.append(np.ascontiguousarray(table[:, sources > 1].T))
 
     def values(self, beliefs: Floats) -> Floats:
@@ -35,11 +37,11 @@ class Lookahead:
         for action, branches in enumerate(self._branches):
             if not len(branches):
                 continue
-            predicted = beliefs @ self._pomdp.transition[action]
-            step = max(1, _BLOCK // (len(branches) * max(self._future.shape)))
+            predicted = beliefs @ self._pomdp.moves[action]
+            step = max(1, _BLOCK // (len(branches) * self._size))
             for start in range(0, len(beliefs), step):
                 joint = predicted[start : start + step, None, :] * branches
-                best = (self._future @ joint.reshape(-1, joint.shape[2]).T).max(axis=0)
+                best = self._future.values(joint.reshape(-1, joint.shape[2]))
                 ahead = best.reshape(joint.shape[:2]).sum(axis=1)
                 values[start : start + step, action] += self._pomdp.discount * ahead
         if self._pomdp.barred is not None:

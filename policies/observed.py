@@ -6,6 +6,7 @@ import numpy as np
 
 from plant.arrays import Floats, Ints
 from plant.pomdp import Pomdp
+from plant.transitions import discounted_sum
 from policies.alpha import TIE, best_actions
 from policies.rules import Record
 
@@ -33,7 +34,7 @@ def solve_observed(pomdp: Pomdp, horizon: int | None) -> StateValues:
     reward = pomdp.reward if pomdp.barred is None else np.where(pomdp.barred, -np.inf, pomdp.reward)
 
     def backup(values: Floats) -> Floats:
-        table: Floats = (reward + pomdp.discount * pomdp.transition @ values).T
+        table: Floats = (reward + pomdp.discount * pomdp.moves.ahead(values)).T
         return table
 
     tables = [reward.T if horizon is None or pomdp.terminal is None else backup(pomdp.terminal)]
@@ -43,8 +44,8 @@ def solve_observed(pomdp: Pomdp, horizon: int | None) -> StateValues:
         return StateValues(tables)
     states, actions = np.arange(len(pomdp.states)), tables[0].argmax(axis=1)
     while True:
-        system = np.eye(len(states)) - pomdp.discount * pomdp.transition[actions, states]
-        table = backup(np.linalg.solve(system, pomdp.reward[actions, states]))
+        moves = pomdp.moves.under(actions)
+        table = backup(discounted_sum(moves, pomdp.discount, pomdp.reward[actions, states]))
         better = table.max(axis=1) > table[states, actions] + TIE * np.abs(table.max(axis=1)).max()
         if not better.any():
             return StateValues([table])

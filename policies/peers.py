@@ -17,7 +17,7 @@ from plant.model import Model, ordering_of
 from plant.pomdp import Pomdp
 from policies.alpha import Policy
 from policies.lookahead import Lookahead
-from policies.solution import Provenance, Solution, Stage
+from policies.solution import AnyStage, Provenance, Solution, Stage
 
 _SAME_MODEL = "give the model that the policy was solved from"
 _MOST_NUMBERS = 25_000_000
@@ -26,12 +26,12 @@ _Entry = tuple[str, str, Sequence[str]]
 """A vector's place in its file, its action and its values, as they were written."""
 
 
-def format_alpha(stage: Stage) -> str:
+def format_alpha(stage: AnyStage) -> str:
     pairs = zip(stage.actions, stage.vectors, strict=True)
     return "".join(f"{action}\n{format_row(vector)}\n\n" for action, vector in pairs)
 
 
-def format_sarsop(stage: Stage) -> str:
+def format_sarsop(stage: AnyStage) -> str:
     count, states = stage.vectors.shape
     lines = [
         '<?xml version="1.0" encoding="ISO-8859-1"?>',
@@ -57,7 +57,7 @@ def parse_peer_policy(text: str, name: str, source: Model | Pomdp) -> Policy:
     provenance = Provenance(
         solver="sarsop" if is_xml else "pomdp-solve",
         belief=tuple(pomdp.start.tolist()),
-        value=float(Lookahead(pomdp, stage.vectors).values(pomdp.start[None]).max()),
+        value=float(Lookahead(pomdp, stage).values(pomdp.start[None]).max()),
         lower_bound=None,
         upper_bound=None,
         seconds=0.0,

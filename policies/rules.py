@@ -9,7 +9,7 @@ import numpy as np
 from plant.arrays import Floats, Ints
 from plant.belief import condition, update
 from plant.leadtime import sum_of_powers
-from plant.model import Model, padded, pomdp_of
+from plant.model import Model, pomdp_of
 from plant.pomdp import Pomdp
 from policies.alpha import TIE, Policy, best_actions
 from policies.cells import CellAdvice
@@ -67,7 +67,7 @@ class BeliefRule:
         if isinstance(self.source, Model):
             return update(self.source, memory, record.done, record.levels, record.seen).belief
         predicted = np.empty_like(memory)
-        for action, transition in enumerate(self.source.transition):
+        for action, transition in enumerate(self.source.moves):
             rows = record.done == action
             predicted[rows] = memory[rows] @ transition
         likelihood = self.source.observation[record.done, :, record.levels[:, 0]]
@@ -112,11 +112,11 @@ def _sure_margins(policy: Policy) -> tuple[int, Floats]:
     It earns at least what one vector promises, and no action more than if the state then showed.
     """
     pomdp, size = policy.ordering.priced(), len(policy.pomdp.states)
-    vectors = padded(policy.stage(-1).vectors, pomdp)
+    stage = policy.over_ordering(policy.stage(-1))
     usual = int(policy.action_values(policy.pomdp.start[None]).argmax())
     least, most = (
-        pomdp.reward + pomdp.discount * pomdp.transition @ future
-        for future in (vectors[(vectors @ pomdp.start).argmax()], vectors.max(axis=0))
+        pomdp.reward + pomdp.discount * pomdp.moves.ahead(future)
+        for future in (stage.best_at(pomdp.start), stage.corners)
     )
     margins = least[usual] - np.delete(most, usual, axis=0) - 10 * TIE * np.abs(most.max(0)).max()
     return usual, margins[:, :size]

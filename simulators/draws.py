@@ -9,6 +9,7 @@ from enum import IntEnum
 import numpy as np
 
 from plant.arrays import Floats, Ints
+from plant.transitions import Matrix, entries_of
 
 _PER_COUNT = 4
 """Philox gives this many numbers for each value of its counter."""
@@ -48,7 +49,10 @@ class Categorical:
     A larger uniform number never gives an earlier outcome, so bad luck is bad under any row.
     """
 
-    def __init__(self, probabilities: Floats) -> None:
+    def __init__(self, probabilities: Matrix) -> None:
+        self._names: Ints | None = None
+        if not isinstance(probabilities, np.ndarray):
+            self._names, probabilities = _packed(probabilities)
         outcomes = probabilities.shape[1]
         self._width = 1 << (outcomes - 1).bit_length()
         edges = np.ones((len(probabilities), self._width))
@@ -64,4 +68,14 @@ class Categorical:
             place += step * (self._edges[step - 1 :].take(place) <= uniform)
             step //= 2
         place &= self._width - 1
-        return place
+        return place if self._names is None else self._names[rows, place]
+
+
+def _packed(matrix: Matrix) -> tuple[Ints, Floats]:
+    """Each row's possible outcomes and their chances, moved up to its front."""
+    rows, columns, values = entries_of(matrix)
+    places = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    chances = np.zeros((matrix.shape[0], places.max() + 1))
+    names = np.zeros(chances.shape, np.int64)
+    names[rows, places], chances[rows, places] = columns, values
+    return names, chances

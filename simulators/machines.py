@@ -17,6 +17,7 @@ from plant.belief import UNSEEN
 from plant.model import Model
 from plant.monitors import SILENT
 from plant.pomdp import Pomdp
+from plant.transitions import Transitions
 from policies.rules import Record
 from simulators.draws import Categorical, Draws, Purpose
 from simulators.gauges import gauges_for
@@ -31,14 +32,14 @@ class Fleet(Protocol):
 
 
 class _HiddenStates:
-    def __init__(self, start: Floats, transition: Floats, draws: Draws) -> None:
+    def __init__(self, start: Floats, moves: Transitions, draws: Draws) -> None:
         self.period = 0
         self.states = Categorical(start[None]).draw(
             np.zeros(draws.count, dtype=np.int64), draws.uniform(0, Purpose.START)
         )
         self._draws = draws
         self._size = len(start)
-        self._wear = Categorical(transition.reshape(-1, self._size))
+        self._wear = Categorical(moves.rows)
 
     def _uniform(self, purpose: Purpose, index: int = 0) -> Floats:
         return self._draws.uniform(self.period, purpose, index)
@@ -62,7 +63,7 @@ class Machines(_HiddenStates):
         gauged: bool = False,
         at_once: bool = False,
     ) -> None:
-        super().__init__(model.initial_belief, model.pomdp.transition, draws)
+        super().__init__(model.initial_belief, model.pomdp.moves, draws)
         instruments = model.instruments
         self.gauges = gauges_for(instruments)
         self.values = np.full((draws.count, len(self.gauges)), np.nan)
@@ -155,7 +156,7 @@ class Episodes(_HiddenStates):
     """Runs of a bare POMDP. Its observation stands as the level of a single monitor."""
 
     def __init__(self, pomdp: Pomdp, draws: Draws) -> None:
-        super().__init__(pomdp.start, pomdp.transition, draws)
+        super().__init__(pomdp.start, pomdp.moves, draws)
         self._observe = Categorical(pomdp.observation.reshape(-1, len(pomdp.observations)))
 
     def step(self, advice: Ints) -> Record:

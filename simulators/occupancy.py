@@ -112,7 +112,7 @@ def _branch(pomdp: Pomdp, mass: Floats, actions: Ints) -> Floats:
     following = np.empty((len(mass), len(pomdp.observations), len(pomdp.states)))
     for action in np.unique(actions):
         rows = actions == action
-        moved = mass[rows] @ pomdp.transition[action]
+        moved = mass[rows] @ pomdp.moves[action]
         following[rows] = moved[:, None] * pomdp.observation[action].T
     return following.reshape(-1, len(pomdp.states))
 

@@ -7,12 +7,10 @@ from contextlib import suppress
 from types import ModuleType
 from typing import cast
 
-import numpy as np
-
 from plant.arrays import Floats
 from plant.errors import InputError, index_of
 from plant.pomdp import Pomdp
-from policies.solution import Provenance, Solution, Stage
+from policies.solution import Provenance, Solution
 from solvers.core.induction import value_of
 from solvers.core.problem import Problem, prepare
 from solvers.core.run import Progress, Result, Run, Stop, TooManyVectorsError
@@ -33,6 +31,8 @@ COMPILING = "Compiling the solver for this computer. This takes up to a minute, 
 _MOST_STAGE_NUMBERS = 2_000_000
 """Horizon times states: a policy keeps at least a few vectors for every period."""
 _HIGHEST_DISCOUNT = 0.999999999
+_MOST_STATES = 5000
+"""For the solvers whose every belief spans all the states."""
 _FEW_STATES = 12
 _FEW_SUMS = 20_000
 """For a finite horizon, auto is avp if there are few states, its cross sums stay small, and it
@@ -96,12 +96,7 @@ def solve_pomdp(
             "threads": run.threads,
         },
     )
-    stages = tuple(
-        Stage(np.multiply(s.vectors, problem.scale, order="C"), s.actions) for s in result.stages
-    )
-    for stage in stages:
-        stage.vectors.flags.writeable = False
-    return Solution(stages, horizon, provenance)
+    return Solution(tuple(s.scaled(problem.scale) for s in result.stages), horizon, provenance)
 
 
 def _run(solver: str, problem: Problem, run: Run) -> Result:
@@ -146,6 +141,11 @@ def _check(
         raise InputError(
             f"discount: is {pomdp.discount}, so near 1 that rounding would spoil the bounds; "
             f"give at most {_HIGHEST_DISCOUNT}, or use a longer period"
+        )
+    if len(pomdp.states) > _MOST_STATES and solver not in ("auto", "bounded"):
+        raise InputError(
+            f"{solver} takes up to {_MOST_STATES:,} states, and this model has "
+            f"{len(pomdp.states):,}; use --solver auto"
         )
     longest = min(LONGEST_HORIZON, _MOST_STAGE_NUMBERS // len(pomdp.states))
     if horizon is not None and not 1 <= horizon <= longest:

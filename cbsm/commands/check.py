@@ -43,7 +43,7 @@ def command(
             found = check.implications(source)
     if as_json:
         verdict: dict[str, Any] = {"ok": True, "faults": [], "warnings": warnings, "notes": notes}
-        allowed = pomdp.allowed(np.eye(len(pomdp.states))).T
+        allowed = True if pomdp.barred is None else ~pomdp.barred
         rows = np.where(allowed, pomdp.reward.astype(object), np.array(None)).tolist()
         profit = dict(zip(pomdp.actions, rows, strict=True))
         verdict |= {"mean_life_days": check.life_days(source)} if isinstance(source, Model) else {}

@@ -189,7 +189,7 @@ def _summary(policy: Policy) -> dict[str, Any]:
         "influenced_cost": influenced_cost(policy),
         "gap_share": gap_share(policy),
         "objective": "cost" if pomdp.costs else "reward",
-        "vectors": len(policy.solution.stages[-1].vectors),
+        "vectors": len(policy.solution.stages[-1].actions),
         "seconds": found.seconds,
         "threads": found.settings["threads"],
         "stop_reason": found.stop_reason,

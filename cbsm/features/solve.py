@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -52,7 +51,7 @@ def with_discount(source: Model | Pomdp, discount: float | None) -> Model | Pomd
     if not 0 <= discount <= 1:
         raise InputError(f"discount: is {discount:g}; give a number from 0 to 1, such as 0.95")
     if isinstance(source, Pomdp):
-        return replace(source, discount=discount)
+        return source.changed(discount=discount)
     return parse_model(source.document() | {"discount": float(discount)}, source.name)
 
 
@@ -66,7 +65,7 @@ def with_terminal(source: Model | Pomdp, terminal: Sequence[float] | Floats) -> 
             f"terminal: should be {len(source.states)} numbers, the worth of each state at the end"
         )
     if isinstance(source, Pomdp):
-        return replace(source, terminal=values.astype(np.float64))
+        return source.changed(terminal=values.astype(np.float64))
     return parse_model(source.document() | {"resale": list(map(float, values))}, source.name)
 
 

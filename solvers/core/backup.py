@@ -82,7 +82,7 @@ def _blocks(rows: Ints, branches: Floats) -> Iterator[Ints]:
 
 def _ahead(problem: Problem, vectors: Floats, beliefs: Floats, action: int) -> tuple[Ints, Floats]:
     """The best vector (N, Z) on each of the action's branches, and their sum's worth (N,)."""
-    joint = (beliefs @ problem.transition[action])[:, None] * problem.branches(action)
+    joint = (beliefs @ problem.moves[action])[:, None] * problem.branches(action)
     best, worth = best_vectors(vectors, joint.reshape(-1, problem.states))
     return best.reshape(joint.shape[:2]), worth.reshape(joint.shape[:2]).sum(axis=1)
 
@@ -95,7 +95,7 @@ def plan_vectors(problem: Problem, vectors: Floats, plans: Plans) -> Floats:
         for rows in _blocks(np.flatnonzero(plans.actions == action), branches):
             following = vectors[plans.successors[rows, : len(branches)]]
             ahead = np.einsum("nzs,zs->ns", following, branches)
-            result[rows] += problem.discount * ahead @ problem.transition[action].T
+            result[rows] += problem.discount * ahead @ problem.moves[action].T
     return result
 
 

@@ -13,12 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from plant.arrays import Bools, Floats, Ints
-from policies.solution import Stage
+from plant.errors import InputError
+from plant.transitions import entries_of
+from policies.solution import PADDING, AnyStage, BlockStage, Stage
 from solvers.core.native import Indices, kernel, record, small_part
 from solvers.core.problem import Problem
 
 _SPLIT_FROM = 100
 """Below so many states blocks gain little, and a policy for every belief is worth more."""
+_MOST_CORNERS = 25_000_000
+"""States times the widest block's: there is a belief for being sure of each state."""
 
 
 @record("F2 I1 N1 F1 F2 F2 I1 I1 I1 I1 I1 I1 float F1")
@@ -108,9 +112,11 @@ class Blocks:
         return np.arange(sizes.max()) < sizes[:, None]
 
     @cached_property
-    def _states(self) -> Ints:
-        """(B, W) the problem's number for the state at each place."""
-        return self.cut(self.order.astype(float)).astype(np.int64)
+    def _members(self) -> Ints:
+        """The problem's number for the state at each place of each block but the start's."""
+        members = np.full(self.inside.shape, PADDING)
+        members[self.inside] = self.order
+        return members[:-1]
 
     @cached_property
     def widths(self) -> Ints:
@@ -158,44 +164,33 @@ class Blocks:
         values: Floats = d.reward + d.discount * ahead.reshape(d.reward.shape)
         return values
 
-    def whole(self, rows: Floats, blocks: Ints, elsewhere: float = 0) -> Floats:
-        """(N, W) rows over their blocks to (N, S) rows over all the problem's own states."""
-        table = np.full((len(rows), self.problem.states), float(elsewhere))
-        inside = self.inside[blocks]
-        table[np.nonzero(inside)[0], self._states[blocks][inside]] = rows[inside]
-        return table
-
-    def whole_beliefs(self, beliefs: Beliefs) -> tuple[Floats, Floats]:
-        """The beliefs over all the problem's own states, and their weights."""
-        own = beliefs[np.flatnonzero(self._is_own(beliefs.blocks))]
-        return self.whole(own.points, own.blocks), own.weights
-
-    def stage(self, nodes: Nodes, least: float) -> Stage:
+    def stage(self, nodes: Nodes, least: float) -> AnyStage:
         """Outside its block a vector has the value `least`, which no policy may fall below, so that
         a closed set stays closed."""
         if self.count == 1:
             return Stage(nodes.vectors, nodes.actions)
-        own = nodes[np.flatnonzero(self._is_own(nodes.blocks))]
-        return Stage(self.whole(own.vectors, own.blocks, least), own.actions)
+        own = nodes[np.flatnonzero(nodes.blocks < self.count - 1)]
+        return BlockStage(own.vectors, own.actions, own.blocks, self._members, float(least))
+
+    def discounting(self, discount: float) -> "Blocks":
+        return replace(self, dynamics=self.dynamics._replace(discount=discount))
 
     def ordered(self, by_state: Floats) -> Floats:
         """The problem's (S,) values in the order here. The state for the start gets a 0."""
         return np.append(by_state, 0)[self.order]
 
-    def _is_own(self, blocks: Ints) -> Bools:
-        return blocks < max(self.count - 1, 1)
-
 
 def blocks_of(problem: Problem, split: bool = False) -> Blocks:
     """Without `split`, or where splitting gains little, all the states are one block."""
     states, actions = problem.states, problem.actions
-    flat = np.flatnonzero(problem.transition > 0)
-    (rows, targets), chances = np.divmod(flat, states), problem.transition.ravel()[flat]
+    rows, targets, chances = entries_of(problem.moves.rows)
     doing, sources = np.divmod(rows, states)
     reward, likelihood, revealed = problem.reward, problem.likelihood, problem.revealed
+    # met[s, m] is a state in which branch m can be heard after the block labelled s, or -1.
+    met: Ints = np.zeros((1, len(likelihood)), np.int64)
     labels = np.zeros(states, np.int64)
     if split and states >= _SPLIT_FROM:
-        first = problem.start @ problem.transition
+        first = np.array([problem.start @ moves for moves in problem.moves])
         more, onto = np.nonzero(first)
         rooted = (
             np.append(doing, more),
@@ -203,54 +198,48 @@ def blocks_of(problem: Problem, split: bool = False) -> Blocks:
             np.append(targets, onto),
         )
         heard = np.pad(likelihood, ((0, 0), (0, 1)))
-        found = _labels(*rooted, np.ascontiguousarray(heard.T), problem.first)
+        found, hearing = np.arange(states + 1), np.empty(heard.T.shape, np.int64)
+        _join(*rooted, np.ascontiguousarray(heard.T), problem.first, found, hearing)
         if np.bincount(found).max() <= states / 2:
-            labels, likelihood, (doing, sources, targets) = found, heard, rooted
+            labels, met, likelihood, (doing, sources, targets) = found, hearing, heard, rooted
             chances = np.append(chances, first[more, onto])
             reward = np.column_stack([reward, reward @ problem.start])
             revealed = np.pad(revealed, ((0, 0), (0, 1)))
-    order = np.argsort(labels, kind="stable")
-    homes, rank = np.unique(labels[order], return_inverse=True)[1], np.argsort(order)
-    bounds = np.searchsorted(homes, np.arange(homes[-1] + 2))
-    sources, targets = rank[sources], rank[targets]
-    rows = doing * len(order) + sources
+    names, homes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    if states * sizes.max() > _MOST_CORNERS:
+        raise InputError(
+            f"a belief can span {sizes.max():,} of this model's {states:,} states, and the solver "
+            f"has room for {_MOST_CORNERS // states:,} with so many; make the model coarser"
+        )
+    order, met, pairs = np.argsort(labels, kind="stable"), met[names], len(names) * actions
+    rank = np.argsort(order)
+    rows = doing * len(order) + rank[sources]
     by_row = np.argsort(rows, kind="stable")
     reward, likelihood, revealed = (
         np.ascontiguousarray(table[:, order]) for table in (reward, likelihood, revealed)
     )
-    reaches = np.zeros((len(bounds) - 1, actions, len(order)), np.bool_)
-    reaches[homes[sources], doing, targets] = True
+    reaching, reached = np.divmod(
+        np.unique((homes[sources] * actions + doing) * len(names) + homes[targets]), len(names)
+    )
+    linking, branches = np.divmod(np.flatnonzero(met >= 0), max(len(likelihood), 1))
+    owners = np.repeat(np.arange(actions), np.diff(problem.first))
     dynamics = Dynamics(
         reward,
         np.searchsorted(rows[by_row], np.arange(actions * len(order) + 1)),
-        targets[by_row].astype(np.int32),
+        rank[targets[by_row]].astype(np.int32),
         chances[by_row],
         likelihood,
         revealed,
-        bounds,
-        *_ranges(np.logical_or.reduceat(reaches, bounds[:-1], axis=2)),
-        *_links(reaches, likelihood, problem.first, homes),
+        np.append(0, sizes.cumsum()),
+        np.searchsorted(reaching, np.arange(pairs + 1)),
+        reached,
+        np.searchsorted(linking * actions + owners[branches], np.arange(pairs + 1)),
+        branches,
+        homes[met[linking, branches]],
         problem.discount,
         np.zeros(1),
     )
-    return Blocks(problem, dynamics, order, homes)
-
-
-def _ranges(table: Ints) -> tuple[Ints, Ints]:
-    """For each block and action, where its nonzero columns start in a list of all; and the list."""
-    firsts = np.append(0, np.count_nonzero(table, axis=2).cumsum())
-    return firsts, np.ascontiguousarray(np.nonzero(table)[2])
-
-
-def _links(reaches: Bools, likelihood: Floats, first: Ints, homes: Ints) -> tuple[Ints, Ints, Ints]:
-    into = np.zeros((*reaches.shape[:2], np.diff(first).max()), np.int64)
-    for action in range(len(first) - 1):
-        heard = (likelihood[first[action] : first[action + 1]].T > 0).astype(float)
-        # All the states that give a branch lie in one block, so that block is their mean.
-        total, number = (reaches[:, action] * (homes + 1.0)) @ heard, reaches[:, action] @ heard
-        into[:, action, : heard.shape[1]] = np.rint(total / np.maximum(number, 1))
-    firsts, branches = _ranges(into)
-    return firsts, branches + first[np.nonzero(into)[1]], into[into > 0] - 1
+    return Blocks(problem, dynamics, order, homes[order])
 
 
 @small_part
@@ -261,10 +250,11 @@ def _label(labels: Ints, state: int) -> int:
     return state
 
 
-@kernel("I1 I1 I1 F2 I1")
-def _labels(doing: Ints, sources: Ints, targets: Ints, heard: Floats, first: Ints) -> Ints:
+@kernel("I1 I1 I1 F2 I1 I1 I2", allocates=False)
+def _join(
+    doing: Ints, sources: Ints, targets: Ints, heard: Floats, first: Ints, labels: Ints, met: Ints
+) -> None:
     """Join the states that one branch can follow from one block, until that joins no more."""
-    labels, met = np.arange(len(heard)), np.empty(heard.shape, np.int64)
     joined = True
     while joined:
         joined = False
@@ -280,7 +270,6 @@ def _labels(doing: Ints, sources: Ints, targets: Ints, heard: Floats, first: Int
                     joined |= one != other
     for state in range(len(labels)):
         labels[state] = _label(labels, state)
-    return labels
 
 
 @small_part

@@ -3,14 +3,13 @@
 Each stage is a backup of the one after it, so acting on them earns at least their value.
 """
 
-from collections.abc import Iterable, Iterator
-from itertools import repeat
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from plant.arrays import Floats
-from policies.solution import Stage
-from solvers.core.backup import backup, joined, slacks_for, sufficient, value_at_start
+from policies.solution import AnyStage, Stage
+from solvers.core.backup import backup, joined, slacks_for, sufficient
 from solvers.core.problem import PROHIBITIVE, Problem
 from solvers.core.run import Result, Run
 
@@ -26,19 +25,14 @@ def future_of(problem: Problem, stages: list[Stage]) -> Floats:
     return stages[-1].vectors if stages else problem.terminal[None]
 
 
-def value_of(problem: Problem, stages: list[Stage]) -> float:
+def value_of(problem: Problem, stages: Sequence[AnyStage]) -> float:
     """What a whole policy's first decision expects at the start belief."""
     later = stages if problem.horizon is None else stages[:-1]
-    return value_at_start(problem, future_of(problem, later))
-
-
-def same_layers(
-    problem: Problem, beliefs: Floats, weights: Floats
-) -> Iterable[tuple[Floats, Floats]]:
-    """For every period, the start and as many weighty beliefs as a policy has room for."""
-    horizon = problem.horizon or 1
-    kept = np.argsort(-weights, kind="stable")[: MOST_NUMBERS // (horizon * problem.states)]
-    return repeat((np.vstack([problem.start, beliefs[kept]]), np.append(1, weights[kept])), horizon)
+    future = later[-1] if later else Stage(problem.terminal[None], np.zeros(1, np.int64))
+    owners = np.repeat(np.arange(problem.actions), np.diff(problem.first))
+    heard = future.values(problem.successors(problem.start[None])[0])
+    ahead = problem.discount * np.bincount(owners, heard, problem.actions)
+    return float((problem.linear_part(future.corners) @ problem.start + ahead).max())
 
 
 def induce(
@@ -102,4 +96,4 @@ def _beliefs_within(problem: Problem, future: Floats, work: int) -> int:
 
 def _backup_work(problem: Problem, future: Floats) -> int:
     """Rough multiplications for each belief, if they are few."""
-    return 2 * problem.transition.size + problem.likelihood.size * (len(future) + 20)
+    return 2 * problem.moves.size + problem.likelihood.size * (len(future) + 20)

@@ -14,6 +14,7 @@ import numpy as np
 
 from plant.arrays import Bools, Floats, Ints
 from plant.pomdp import Pomdp
+from plant.transitions import Matrix, Transitions, discounted_sum
 
 PROHIBITIVE = 1e6
 """A cost of so many typical rewards is valued apart, or its rounding would drown the others."""
@@ -29,7 +30,7 @@ class Problem:
     """S states, A actions and M branches. Action a owns branches first[a] to first[a + 1] - 1.
 
     reward      (A, S)     in units of `scale`
-    transition  (A, S, S)
+    moves       (A, S, S)
     likelihood  (M, S)     P(branch | its action, next state)
     revealed    (A, S)     P(the next state becomes known | action, next state)
     start       (S,)       the belief that the value is wanted for
@@ -43,7 +44,7 @@ class Problem:
     """
 
     reward: Floats
-    transition: Floats
+    moves: Transitions
     likelihood: Floats
     first: Ints
     revealed: Floats
@@ -96,31 +97,30 @@ class Problem:
         """(N, S) beliefs to (N, M, S): P(branch, next state), the next beliefs unnormalised."""
         joint = np.empty((len(beliefs), *self.likelihood.shape))
         for action, (low, high) in enumerate(pairwise(self.first)):
-            predicted = beliefs @ self.transition[action]
+            predicted = beliefs @ self.moves[action]
             np.multiply(predicted[:, None], self.likelihood[low:high], out=joint[:, low:high])
         return joint
 
     def revealing_values(self, corners: Floats) -> Floats:
         """(A, S) each action's value if it revealed the next state, which is worth `corners`."""
-        return self.reward + self.discount * (self.transition @ corners)
+        return self.reward + self.discount * self.moves.ahead(corners)
 
     def linear_part(self, corners: Floats) -> Floats:
         """(A, S) the reward, plus the future wherever the state becomes known.
 
         `corners` (S,) is the next period's value of being sure of each state.
         """
-        known = self.transition @ (self.revealed * corners)[:, :, None]
-        return self.reward + self.discount * known[:, :, 0]
+        return self.revealing_values(self.revealed * corners)
 
     def blind_values(self) -> Floats:
         """(A, S) the value of doing one action for ever, from below: a closed set of vectors."""
         huge = np.where(self.reward < -PROHIBITIVE, self.reward, 0)
-        reward, moves = (self.reward - huge)[:, :, None], self.discount * self.transition
-        values = np.linalg.solve(np.eye(self.states) - moves, reward)
-        residual = (reward + moves @ values - values).min(axis=1, keepdims=True)
-        values = (values + np.minimum(residual, 0) * self.periods)[:, :, 0]
+        reward, moves, discount = self.reward - huge, self.moves, self.discount
+        values = np.array([discounted_sum(moves[a], discount, r) for a, r in enumerate(reward)])
+        residual = (reward + discount * moves.ahead(values) - values).min(axis=1, keepdims=True)
+        values += np.minimum(residual, 0) * self.periods
         # Wherever a prohibitive cost can follow, it is taken to fall due in every period.
-        exposed = np.array(list(map(_leading_to, self.transition, huge < 0)))
+        exposed = np.array(list(map(_leading_to, moves, huge < 0)))
         blind: Floats = values + exposed * huge.min(axis=1, keepdims=True) * self.periods
         return blind
 
@@ -132,8 +132,8 @@ class Problem:
         everywhere, values = np.arange(self.states), self.reward
         for _ in range(_POLICY_ITERATIONS):
             policy = values.argmax(axis=0)
-            system = np.eye(self.states) - self.discount * self.transition[policy, everywhere]
-            corners = np.linalg.solve(system, self.reward[policy, everywhere])
+            reward = self.reward[policy, everywhere]
+            corners = discounted_sum(self.moves.under(policy), self.discount, reward)
             values = self.revealing_values(corners)
             if (values.max(axis=0) - corners).max() <= 1e-13 * np.abs(corners).max():
                 break
@@ -149,7 +149,7 @@ class Problem:
         Only so many stages are worked out. No earlier one gains more than the last of those did.
         """
         values, gain = corners[None], 0.0
-        planned = min(stages, 1 + _MOST_WORK // (20_000 + self.transition.size))
+        planned = min(stages, 1 + _MOST_WORK // (20_000 + self.moves.size))
         for _ in range(planned):
             values = self.revealing_values(corners)
             corners, gain = values.max(axis=0), float((values.max(axis=0) - corners).max())
@@ -193,11 +193,11 @@ def prepare(
     sizes = (np.abs(best[~ruinous]).max(), np.abs(pomdp.reward[:, ~ruinous]).max(), 1)
     scale = float(next(size for size in sizes if size))
     fraction, exponent = np.frexp(pomdp.reward / scale)
-    transition, observation = _normalised(pomdp.transition), _normalised(pomdp.observation)
-    reduced = [_reduce(t, o) for t, o in zip(transition, observation, strict=True)]
+    moves, observation = pomdp.moves.normalised(), _normalised(pomdp.observation)
+    reduced = [_reduce(t, o) for t, o in zip(moves, observation, strict=True)]
     problem = Problem(
         reward=np.ldexp(np.round(np.ldexp(fraction, _REWARD_BITS)), exponent - _REWARD_BITS),
-        transition=transition,
+        moves=moves,
         likelihood=np.concatenate([branches for branches, _ in reduced]),
         first=np.cumsum([0] + [len(branches) for branches, _ in reduced]),
         revealed=np.array([revealed for _, revealed in reduced]),
@@ -218,7 +218,6 @@ def prepare(
 
 
 def _normalised(table: Floats) -> Floats:
-    """With a discount near 1, even a row that sums to 1 + 1e-12 would show in the bounds."""
     sums = table.sum(axis=2, keepdims=True)
     return table if np.abs(sums - 1).max() <= 3e-16 else table / sums
 
@@ -228,28 +227,28 @@ def _ruinous(pomdp: Pomdp, start: Floats) -> Bools:
     sizes = np.sort(np.abs(pomdp.reward[pomdp.reward != 0]))
     vast: Bools = pomdp.reward.max(axis=0) < -_VAST * (sizes[len(sizes) // 4] if len(sizes) else 0)
     is_avoidable = vast.any() and any(
-        not start[_leading_to(moves, vast)].any() for moves in pomdp.transition
+        not start[_leading_to(moves, vast)].any() for moves in pomdp.moves
     )
     return vast & is_avoidable
 
 
-def _leading_to(transition: Floats, states: Bools) -> Bools:
+def _leading_to(moves: Matrix, states: Bools) -> Bools:
     """(S,) these states, and all that can lead to one of them."""
     found = newest = states
     while newest.any():
-        newest = transition[:, newest].any(axis=1) & ~found
+        newest = (moves @ newest.astype(float) > 0) & ~found
         found = found | newest
     return found
 
 
-def _reduce(transition: Floats, observation: Floats) -> tuple[Floats, Floats]:
+def _reduce(moves: Matrix, observation: Floats) -> tuple[Floats, Floats]:
     """One action's branches (Z, S) and its chance (S,) of revealing each state."""
-    columns = observation.T * transition.any(axis=0)
+    columns = observation.T * (moves.sum(axis=0) > 0)
     sources = np.count_nonzero(columns, axis=1)
     merged: dict[bytes, Floats] = {}
     for column in columns[sources > 1]:
         fraction, exponent = np.frexp(column / column.max())
         shape = np.ldexp(fraction.round(14), exponent).tobytes()
         merged[shape] = merged.get(shape, 0) + column
-    branches = np.array(list(merged.values())).reshape(len(merged), len(transition))
+    branches = np.array(list(merged.values())).reshape(len(merged), len(observation))
     return branches, columns[sources == 1].sum(axis=0)

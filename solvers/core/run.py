@@ -2,7 +2,7 @@
 
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from policies.solution import Stage
+from policies.solution import AnyStage
 from solvers.core.problem import Problem
 
 T = TypeVar("T")
@@ -71,7 +71,7 @@ class Result:
     bound needs no field: it is read off the vectors.
     """
 
-    stages: list[Stage]
+    stages: Sequence[AnyStage]
     upper: float | None
 
 

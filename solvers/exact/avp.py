@@ -9,6 +9,7 @@ of all stages add up. With a horizon, exact backups at such beliefs then win mos
 """
 
 from collections.abc import Hashable
+from typing import cast
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def solve(problem: Problem, run: Run, most_sums: float = np.inf) -> Result:
     result = exact.solve(problem, run, BendersPruner(problem, run, most_sums))
     if run.reason is Stop.HORIZON and result.upper is not None:
         with run.stoppable():
-            _win_back(problem, run, result.stages, result.upper)
+            _win_back(problem, run, cast(list[Stage], result.stages), result.upper)
     return result
 
 

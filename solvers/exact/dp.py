@@ -91,7 +91,7 @@ def _power(digits: float) -> str:
 def _expand(problem: Problem, run: Run, beliefs: Floats, outcomes: list[Floats]) -> _Depth:
     parts = []
     for action, likelihoods in enumerate(outcomes):
-        predicted = beliefs @ problem.transition[action]
+        predicted = beliefs @ problem.moves[action]
         for likelihood in likelihoods:
             run.check()
             chances = predicted @ likelihood

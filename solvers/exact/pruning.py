@@ -152,9 +152,7 @@ def _solve_endless(problem: Problem, run: Run, pruner: Pruner) -> Result:
 def _blind(problem: Problem) -> Stage:
     """What doing one action for ever is worth, less whatever the residual leaves in doubt."""
     values = problem.blind_values()
-    backed_up = problem.reward + problem.discount * np.einsum(
-        "ast,at->as", problem.transition, values
-    )
+    backed_up = problem.revealing_values(values)
     doubt = (shaded(values, ordinary_size(problem)) - backed_up).max(axis=1, keepdims=True)
     return Stage(values - np.maximum(doubt, 0) * problem.periods, np.arange(problem.actions))
 
@@ -210,8 +208,8 @@ def _stage(
     for action in np.argsort(np.diff(problem.first), kind="stable").tolist():
         # Eq. 31, for every branch and every future vector
         seen = problem.discount * problem.branches(action)[:, None] * future
-        projections = seen.reshape(-1, problem.states) @ problem.transition[action].T
-        projections = projections.reshape(seen.shape)
+        projections = seen.reshape(-1, problem.states) @ problem.moves[action].T
+        projections = np.ascontiguousarray(projections).reshape(seen.shape)
         sums, loss = _cross_sum(pruner, action, projections, vectors - linear[action], epsilon)
         vectors, worst = np.concatenate([vectors, linear[action] + sums]), max(worst, loss)
         actions += [action] * len(sums)

@@ -15,7 +15,7 @@ from plant.arrays import Floats, Ints
 from plant.merging import Slopes, fold, information, merge, worth
 from plant.model import Model
 from plant.pomdp import Pomdp
-from policies.solution import Stage
+from policies.solution import AnyStage
 from solvers.core.backup import best_vectors
 from solvers.monitors.splitting import split
 
@@ -49,7 +49,7 @@ class Tables:
         self,
         model: Model,
         pomdp: Pomdp,
-        rough: Stage,
+        rough: AnyStage,
         periods: float,
         random: np.random.Generator,
         check: Callable[[], None],
@@ -96,7 +96,7 @@ class Tables:
                 return
             size = int(size * growth)
 
-    def _met(self, pomdp: Pomdp, rough: Stage, periods: float) -> tuple[Floats, Ints]:
+    def _met(self, pomdp: Pomdp, rough: AnyStage, periods: float) -> tuple[Floats, Ints]:
         """Beliefs that the policy meets in discounted time, and its actions there.
 
         Walks set out from any state, so that short ones also meet the end of a long life.

@@ -15,12 +15,12 @@ from functools import partial
 
 import numpy as np
 
-from policies.solution import Stage
 from solvers.core.blocks import Beliefs, Nodes, blocks_of
-from solvers.core.induction import MOST_NUMBERS, induce, same_layers, value_of
+from solvers.core.induction import value_of
 from solvers.core.problem import Problem
 from solvers.core.run import Result, Run, Stop, StoppedError
 from solvers.pointbased.lower import LowerBound
+from solvers.pointbased.unrolled import planned, stages_of
 from solvers.pointbased.upper import UpperBound
 
 _ACCURACY = 0.01
@@ -51,11 +51,8 @@ def solve(problem: Problem, run: Run) -> Result:
     return Result([lower.policy()], bound)
 
 
-def _bounds(problem: Problem, run: Run, horizon: int = 1) -> tuple[LowerBound, UpperBound]:
+def _bounds(problem: Problem, run: Run) -> tuple[LowerBound, UpperBound]:
     blocks = blocks_of(problem, split=not (problem.for_any_belief or problem.informed))
-    # A policy writes each block's vectors out in full, and again for every period.
-    if horizon > 1 and blocks.count * problem.actions * problem.states * horizon > MOST_NUMBERS / 2:
-        blocks = blocks_of(problem)
     informed = blocks_of(problem.informed) if problem.informed else blocks.apart()
     return LowerBound(blocks, run), UpperBound(informed, run)
 
@@ -63,9 +60,10 @@ def _bounds(problem: Problem, run: Run, horizon: int = 1) -> tuple[LowerBound, U
 def _solve_finite(problem: Problem, horizon: int, run: Run) -> Result:
     """Periods that there is no time to plan one by one follow the endless policy."""
     endless = problem.endless()
-    lower, upper = _bounds(endless, run, horizon)
-    onward, best, value = lower.unrolled(), None, -np.inf
-    stages: list[Stage] = []
+    lower, upper = _bounds(endless, run)
+    blocks, onward, value = lower.blocks, lower.unrolled(), -np.inf
+    best: list[Nodes] = []
+    periods: list[Nodes] = []
     bound, due = problem.ceiling(), _FIRST_INDUCTION
     with run.stoppable():
         for last in _rounds(run, lower, upper):
@@ -79,13 +77,13 @@ def _solve_finite(problem: Problem, horizon: int, run: Run) -> Result:
             points, settled = upper.size, last or gap <= wanted / 30
             if points < due and not settled:
                 continue
-            due, stages = int(2.5 * points), []
+            due, periods = int(2.5 * points), []
             accuracy, count = max(wanted / 10, _ACCURACY * gap), _samples(upper)
-            beliefs = lower.blocks.whole_beliefs(_hopes(upper, count) + lower.sample(count))
-            for stage in induce(problem, run, same_layers(problem, *beliefs), accuracy):
-                stages.append(stage)
-            if (worth := value_of(problem, stages)) >= value:
-                best, value = stages, worth
+            beliefs = _hopes(upper, count) + lower.sample(count)
+            for nodes in planned(blocks, problem, run, beliefs, accuracy):
+                periods.append(nodes)
+            if (worth := value_of(problem, stages_of(blocks, problem, periods))) >= value:
+                best, value = periods, worth
             finite = upper.finite(
                 horizon, problem.discount, problem.terminal, lower.working, accuracy
             )
@@ -94,10 +92,11 @@ def _solve_finite(problem: Problem, horizon: int, run: Run) -> Result:
             _judge(run, points, value, bound, effort=points * (1 + horizon // 20))
             if settled:
                 raise StoppedError(Stop.CONVERGED)
-    if best is None or run.reason is not Stop.GAP:
-        followed = onward.beside(problem, best or stages)
-        best = followed if best is None or value_of(problem, followed) > value else best
-    return Result(best, bound)
+    if not best or run.reason is not Stop.GAP:
+        followed = stages_of(blocks, problem, onward.beside(problem, best or periods))
+        if not best or value_of(problem, followed) > value:
+            return Result(followed, bound)
+    return Result(stages_of(blocks, problem, best), bound)
 
 
 def _judge(run: Run, points: int, lower: float, upper: float, effort: int) -> None:
@@ -170,6 +169,8 @@ def _raise(
     fine = min(accuracy, 3e-4 * max(run.stake(lower.value), gap))
     while True:
         before, spent = lower.value, lower.blocks.work
+        if lower.build(beliefs, accuracy, gap):
+            return lower.blocks.work - began
         if not needed or lower.shortfall <= _WORTH_STEERING * gap:
             lower.improve(beliefs, fine, accuracy / 3)
         if lower.shortfall > _WORTH_STEERING * gap and lower.value - before < _FAST * gap:

@@ -119,7 +119,7 @@ def _state_sweeps(
     problem, actions, known = blocks.problem, controller.actions, controller.known
     nodes, states = len(actions), problem.states
     sources, targets, chances = controller.sources(), controller.targets, controller.chances
-    moves, revealed = problem.discount * problem.transition, problem.revealed[actions]
+    moves, revealed = problem.discount * problem.moves.table, problem.revealed[actions]
     staying = moves.diagonal(axis1=1, axis2=2)[actions]
     leaving, everyone = moves * (1 - np.eye(states)), np.arange(nodes)
     inverses = []

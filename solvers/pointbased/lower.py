@@ -8,6 +8,9 @@ and handed out, is a controller with one node for each of them. There are two wa
   leaves its own node, whereas this controller moves on as often as the beliefs do.
 
 Where both fall far short of the working vectors, the best controller is steered (steering.py).
+
+With wide beliefs a controller takes long to evaluate, so at first the vectors are proved by keeping
+all that they were built on (lineage.py).
 """
 
 from collections.abc import Callable
@@ -15,7 +18,7 @@ from collections.abc import Callable
 import numpy as np
 
 from plant.arrays import Floats, Ints
-from policies.solution import Stage
+from policies.solution import AnyStage
 from solvers.core.backup import Plans, slacks_for
 from solvers.core.blocks import Beliefs, Blocks, Nodes
 from solvers.core.run import Run
@@ -23,6 +26,7 @@ from solvers.core.sampling import distinct, following, knowing, wandering
 from solvers.core.shelves import best_nodes, stock_of
 from solvers.pointbased.controller import Controller, joined_plans, one_plan_each
 from solvers.pointbased.evaluation import evaluate
+from solvers.pointbased.lineage import Lineage
 from solvers.pointbased.pointwise import ANY_ACTION, backed_up, plans_at, sufficient
 from solvers.pointbased.steering import centres_of, grown, steered, visits_of
 from solvers.pointbased.unrolled import Unrolled
@@ -30,6 +34,12 @@ from solvers.pointbased.unrolled import Unrolled
 _STEPS = 4
 """Of steering, between two additions of nodes."""
 _CORNERS = 150
+_LINEAGE_FROM, _LARGEST_LINEAGE = 100_000, 3_000_000
+"""Numbers: in a sample whose controller would be slow to evaluate, and in a lineage's vectors."""
+_NARROWEST = 1000
+"""Narrower vectors count as this wide, since so many of them would slow each decision."""
+_WORTH_BUILDING = 0.01
+"""The share of the gap that a pass of backups must close, on a running average."""
 _OFF_PATH = 0.03
 """The weight of all the beliefs that the policy would not meet by itself."""
 
@@ -45,6 +55,10 @@ class LowerBound:
     def __init__(self, blocks: Blocks, run: Run) -> None:
         """Begin with the controller that does one action for ever, for each action."""
         self.blocks, self._run, self.value = blocks, run, -np.inf
+        self._controlled, self._slack = -np.inf, 0.0
+        self._lineage: Lineage | None = None
+        self._built: Nodes | None = None
+        self._pace = 0.0
         dynamics, actions = blocks.dynamics, blocks.problem.actions
         nodes = blocks.nodes_of(dynamics.reward * blocks.problem.periods)
         loops = np.zeros((len(nodes.actions), blocks.widths.max()), np.int64)
@@ -69,6 +83,7 @@ class LowerBound:
         accuracy = 1e-3 * max(most - self.value, 1e-4)
         wired = self._wire_at_random(guide, self.sample(200, guide))
         self.working = self._prove(*wired, accuracy, self._run.check) + self.working
+        self._lineage = Lineage(self.blocks, self.working)
 
     def sample(self, count: int, policy: Nodes | None = None) -> Beliefs:
         """Beliefs on and off the policy's path, whose weights sum to 1. Later ones come first."""
@@ -80,6 +95,25 @@ class LowerBound:
             others += distinct(knowing(blocks, random, count, self._guide))
         return (met.weighing(1) + others.weighing(_OFF_PATH)).weighing(1)[::-1]
 
+    def build(self, beliefs: Beliefs, accuracy: float, gap: float) -> bool:
+        """Back up every belief without wiring a controller, unless that has ceased to pay.
+
+        Returns whether it did. Once it has not, it never does again.
+        """
+        lineage, self._lineage = self._lineage, None
+        if lineage is None or (self._built is None and beliefs.points.size < _LINEAGE_FROM):
+            return False
+        slacks = slacks_for(self.blocks.problem, beliefs.weights, accuracy)
+        self.working, self._beliefs = lineage.extend(beliefs, slacks, self._run.check), beliefs
+        gain = max(self._at_start(self.working)[1] - self.value, 0)
+        if gain:
+            self._built, self.value = lineage.nodes, self.value + gain
+        self._pace = 0.7 * self._pace + 0.3 * gain / gap
+        count, width = lineage.nodes.vectors.shape
+        if self._pace > _WORTH_BUILDING and count * max(width, _NARROWEST) < _LARGEST_LINEAGE:
+            self._lineage = lineage
+        return True
+
     def improve(self, beliefs: Beliefs, accuracy: float, lag: float) -> None:
         """Back up every belief, and evaluate the plans. About `accuracy` of value may be let go.
 
@@ -87,9 +121,10 @@ class LowerBound:
         """
         blocks, check, self._beliefs = self.blocks, self._run.check, beliefs
         slacks = slacks_for(blocks.problem, beliefs.weights, accuracy)
-        working = backed_up(blocks, self.working, beliefs, slacks / 4, check)
+        self._slack = accuracy / blocks.problem.periods / 10
+        working = backed_up(blocks, self.working, beliefs, slacks / 4, check)[0]
         found = working = sufficient(blocks, working, beliefs, slacks)
-        hoped, values = max(self._at_start(working)[1], self.value), []
+        hoped, values = max(self._at_start(working)[1], self._controlled), []
         for wire in self._wirings:
             check()
             proved = self._prove(*wire(working, beliefs), lag / 3, check)
@@ -108,7 +143,9 @@ class LowerBound:
         controller, nodes = self._best
         visits = visits_of(blocks, controller, nodes, beliefs, 0 * nodes.vectors, check)
         places = beliefs + centres_of(nodes, visits).weighing(1)
-        controller = grown(blocks, controller, nodes, places, 10 + len(visits) // 8, check)
+        controller = grown(
+            blocks, controller, nodes, places, 10 + len(visits) // 8, self._slack, check
+        )
         more = ((0, len(controller.actions) - len(visits)), (0, 0))
         guess = Nodes(np.pad(nodes.vectors, more), controller.actions, controller.blocks)
         nodes, visits = self._prove(controller, guess, accuracy, check), np.pad(visits, more)
@@ -116,16 +153,16 @@ class LowerBound:
         for _ in range(_STEPS):
             if is_stale:
                 visits = visits_of(blocks, controller, nodes, beliefs, visits, check)
-            before = self.value
-            moved = steered(blocks, controller, nodes, visits, self._step, check)
+            before = self._controlled
+            moved = steered(blocks, controller, nodes, visits, self._step, self._slack, check)
             found = self._prove(moved, nodes, accuracy, check)
-            if is_stale := self.value > before:
+            if is_stale := self._controlled > before:
                 controller, nodes = moved, found
             self._step = float(np.clip(self._step * (1.4 if is_stale else 0.3), 1e-4, 0.9))
         self._latest = controller, nodes
         self.working += nodes
 
-    def policy(self) -> Stage:
+    def policy(self) -> AnyStage:
         """A closed set of vectors that earns `value`, without those that no belief needs.
 
         The controller that is best from the start may be older than the last, and worse elsewhere.
@@ -141,7 +178,7 @@ class LowerBound:
                 needed = np.append(needed, self._at_start(nodes)[0])
             parts.append(nodes[controller.reached_from(needed) if len(needed) else needed])
             enough = values + self._run.wanted_gap(self.value)
-        nodes = parts[0] + parts[1]
+        nodes = (self._built or parts[0]) + parts[1]
         least = min(blocks.problem.least_reward * blocks.problem.periods, nodes.vectors.min(), -1)
         # A power of two is short in a policy's file.
         return blocks.stage(nodes, -(2.0 ** np.ceil(np.log2(-least))))
@@ -186,8 +223,10 @@ class LowerBound:
         vectors = evaluate(self.blocks, controller, guess.vectors, accuracy, check)
         nodes = Nodes(vectors, controller.actions, controller.blocks)
         value, self._latest = self._at_start(nodes)[1], (controller, nodes)
+        if value >= self._controlled:
+            self._best, self._controlled = self._latest, value
         if value >= self.value:
-            self._best, self.value = self._latest, value
+            self._built, self.value = None, value
         return nodes
 
     def _used(self, nodes: Nodes, beliefs: Beliefs) -> tuple[Nodes, Ints]:
@@ -202,13 +241,15 @@ class LowerBound:
         np.add.at(sums, owners, beliefs.points * beliefs.weights[:, None])
         centres = Beliefs(sums / sums.sum(axis=1)[:, None], nodes.blocks, sums.sum(axis=1))
         stock, free = stock_of(self.blocks, nodes), np.full(len(sums), ANY_ACTION)
-        plans = plans_at(self.blocks, stock, centres, free, self._run.check)[0]
+        plans = plans_at(self.blocks, stock, centres, free, self._run.check, self._slack)[0]
         return one_plan_each(self.blocks, plans, nodes.blocks, stock.known), nodes
 
     def _wire_at_random(self, nodes: Nodes, beliefs: Beliefs) -> tuple[Controller, Nodes]:
         blocks, (nodes, owners) = self.blocks, self._used(nodes, beliefs)
         stock = stock_of(blocks, nodes)
-        plans, _, chances = plans_at(blocks, stock, beliefs, nodes.actions[owners], self._run.check)
+        plans, _, chances = plans_at(
+            blocks, stock, beliefs, nodes.actions[owners], self._run.check, self._slack
+        )
         shares = beliefs.weights[:, None] * chances + 1e-100
         return joined_plans(blocks, plans, nodes.blocks, stock.known, owners, shares), nodes
 

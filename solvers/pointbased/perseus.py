@@ -15,10 +15,10 @@ from plant.arrays import Floats
 from policies.solution import Stage
 from solvers.core.backup import backup, best_vectors, joined
 from solvers.core.blocks import Nodes, blocks_of
-from solvers.core.induction import induce, same_layers
 from solvers.core.problem import Problem
 from solvers.core.run import Result, Run, Stop
 from solvers.pointbased.lower import LowerBound
+from solvers.pointbased.unrolled import planned, stages_of
 
 _SAMPLES = (300, 600, 1200)
 """The sample is drawn again as the policy improves, larger each time."""
@@ -60,18 +60,17 @@ def _solve_finite(problem: Problem, run: Run) -> Result:
     """Values need not rise from one period to the next, so every sampled belief is backed up."""
     endless = problem.endless()
     lower = LowerBound(blocks_of(endless), run)
-    blind = lower.unrolled()
-    stages: list[Stage] = []
+    blocks, blind = lower.blocks, lower.unrolled()
+    periods: list[Nodes] = []
     with run.stoppable():
         lower.begin(endless.values_if_seen())
         beliefs = lower.sample(_SAMPLES[-1])
-        layers = same_layers(problem, beliefs.points, beliefs.weights)
         accuracy = _tolerance(problem, run, lower.value) * problem.periods
-        for stage in induce(problem, run, layers, accuracy):
-            stages.append(stage)
-        return Result(stages, None)
-    onward = lower.unrolled()
-    return Result((onward if onward.fits(problem) else blind).beside(problem, stages), None)
+        for nodes in planned(blocks, problem, run, beliefs, accuracy):
+            periods.append(nodes)
+        return Result(stages_of(blocks, problem, periods), None)
+    onward = latest if (latest := lower.unrolled()).fits(problem) else blind
+    return Result(stages_of(blocks, problem, onward.beside(problem, periods)), None)
 
 
 def _tolerance(problem: Problem, run: Run, value: float) -> float:

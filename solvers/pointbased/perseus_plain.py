@@ -80,7 +80,7 @@ def _random_beliefs(problem: Problem, run: Run) -> Floats:
         met.setdefault(belief.round(12).tobytes(), belief)
         if len(met) == _BELIEFS:
             break
-        predicted, branches = belief @ problem.transition[action], problem.branches(action)
+        predicted, branches = belief @ problem.moves[action], problem.branches(action)
         chances = np.append(branches @ predicted, problem.revealed[action] * predicted)
         seen = int(run.random.choice(len(chances), p=chances / chances.sum()))
         if (step + 1) % length == 0:
@@ -109,7 +109,7 @@ def _backup_stage(
         ahead = np.bincount(owners, scores.max(axis=1), problem.actions)
         action = int((linear @ belief + problem.discount * ahead).argmax())
         following = future[scores[owners == action].argmax(axis=1)] * problem.branches(action)
-        vector = linear[action] + problem.discount * (problem.transition[action] @ following.sum(0))
+        vector = linear[action] + problem.discount * (problem.moves[action] @ following.sum(0))
         if vector @ belief < before[drawn]:
             best = (future @ belief).argmax()
             vector, action = future[best], old.actions[best]

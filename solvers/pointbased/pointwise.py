@@ -39,36 +39,62 @@ class _Desk(NamedTuple):
 
 def backed_up(
     blocks: Blocks, nodes: Nodes, beliefs: Beliefs, slacks: Floats, check: Callable[[], None]
+) -> tuple[Nodes, Ints]:
+    """The nodes, and a new one for each belief at which a backup gains more than its slack.
+
+    Also returns the nodes (N, Z) that each new one goes on with.
+    """
+    stock, free = stock_of(blocks, nodes, beliefs.blocks), np.full(len(slacks), ANY_ACTION)
+    plans = _planned(blocks, stock, stock, beliefs, free, slacks, check)[0]
+    return nodes_in(stock), plans.successors[plans.actions != ANY_ACTION]
+
+
+def preceding(
+    blocks: Blocks, future: Nodes, beliefs: Beliefs, slacks: Floats, check: Callable[[], None]
 ) -> Nodes:
-    """The nodes, and a new one for each belief at which a backup gains more than its slack."""
-    stock = stock_of(blocks, nodes, beliefs.blocks)
-    _planned(blocks, stock, beliefs, np.full(len(slacks), ANY_ACTION), slacks, check)
-    return nodes_in(stock)
+    """Nodes for one period earlier, which come within its slack of a backup at every belief."""
+    made, free = stock_of(blocks, future, beliefs.blocks), np.full(len(slacks), ANY_ACTION)
+    made.size[0], made.shelves.ends[:] = 0, made.shelves.firsts[:-1]
+    _planned(blocks, stock_of(blocks, future), made, beliefs, free, slacks, check)
+    return nodes_in(made)
 
 
 def plans_at(
-    blocks: Blocks, stock: Stock, beliefs: Beliefs, actions: Ints, check: Callable[[], None]
+    blocks: Blocks,
+    stock: Stock,
+    beliefs: Beliefs,
+    actions: Ints,
+    check: Callable[[], None],
+    slack: float = 0,
 ) -> tuple[Plans, Floats, Floats]:
     """At each belief, the best plan that begins with the given action, or with ANY_ACTION.
 
-    Returns the plans, their values (N,) and the chances of their links (N, Z).
+    Returns the plans, their values (N,) and the chances of their links (N, Z). With a slack it
+    overlooks states that matter less than that, so the values may be as much too high.
     """
-    return _planned(blocks, stock, beliefs, actions.copy(), np.zeros(len(actions)), check)
+    slacks = np.full(len(actions), float(slack))
+    return _planned(blocks, stock, stock, beliefs, actions.copy(), slacks, check)
 
 
 def sufficient(blocks: Blocks, nodes: Nodes, beliefs: Beliefs, slacks: Floats) -> Nodes:
     """Few of the nodes that come within its slack of the best at every belief."""
+    return nodes[needed(blocks, nodes, beliefs, slacks)]
+
+
+def needed(blocks: Blocks, nodes: Nodes, beliefs: Beliefs, slacks: Floats) -> Ints:
+    """The numbers of those nodes."""
     stock = stock_of(blocks, nodes)
     owners, values = best_nodes(stock, beliefs)
     order = np.argsort(slacks, kind="stable")
     kept = np.zeros(len(nodes.actions), np.bool_)
     _keep_needed(stock, beliefs.points, order, owners, values - slacks, kept)
-    return nodes[np.flatnonzero(kept)]
+    return np.flatnonzero(kept)
 
 
 def _planned(
     blocks: Blocks,
     stock: Stock,
+    made: Stock,
     beliefs: Beliefs,
     actions: Ints,
     slacks: Floats,
@@ -94,7 +120,7 @@ def _planned(
     done = 0
     while done < count:
         check()
-        done += _plans(blocks.dynamics, stock, desk, *(table[done:] for table in tables))
+        done += _plans(blocks.dynamics, stock, made, desk, *(table[done:] for table in tables))
     return Plans(actions, successors), values, chances
 
 
@@ -146,9 +172,9 @@ def _plan(
 
 
 @passage
-def _add_node(d: Dynamics, stock: Stock, desk: _Desk, block: int, action: int) -> None:
+def _add_node(d: Dynamics, stock: Stock, made: Stock, desk: _Desk, block: int, action: int) -> None:
     """Work out the vector of the plan that was last tried with this action, and shelve it."""
-    (actions, states), ahead, node = d.reward.shape, desk.predicted, stock.size[0]
+    (actions, states), ahead, node = d.reward.shape, desk.predicted, made.size[0]
     pair = block * actions + action
     for k in range(d.first_reached[pair], d.first_reached[pair + 1]):
         for s in range(d.bounds[d.reached[k]], d.bounds[d.reached[k] + 1]):
@@ -159,20 +185,21 @@ def _add_node(d: Dynamics, stock: Stock, desk: _Desk, block: int, action: int) -
         total, likelihood = ahead[low:high], d.likelihood[d.branches[link], low:high]
         for i in range(len(total)):
             total[i] += likelihood[i] * vector[i]
-    stock.vectors[node] = 0.0
+    made.vectors[node] = 0.0
     for s in range(d.bounds[block], d.bounds[block + 1]):
         later = expect(d, action * states + s, ahead)
-        stock.vectors[node, s - d.bounds[block]] = d.reward[action, s] + d.discount * later
-    stock.actions[node], stock.blocks[node] = action, block
-    shelve(stock, node)
-    stock.size[0] += 1
+        made.vectors[node, s - d.bounds[block]] = d.reward[action, s] + d.discount * later
+    made.actions[node], made.blocks[node] = action, block
+    shelve(made, node)
+    made.size[0] += 1
     d.work[0] += (20 + (d.first_link[pair + 1] - d.first_link[pair]) / 2) * stock.vectors.shape[1]
 
 
-@kernel("Dynamics Stock _Desk F2 I1 F1 I1 F1 I2 F2", allocates=False)
+@kernel("Dynamics Stock Stock _Desk F2 I1 F1 I1 F1 I2 F2", allocates=False)
 def _plans(
     d: Dynamics,
     stock: Stock,
+    made: Stock,
     desk: _Desk,
     points: Floats,
     blocks: Ints,
@@ -182,19 +209,20 @@ def _plans(
     successors: Ints,
     chances: Floats,
 ) -> int:
-    """Where there is a slack, a plan that gains more than that becomes a node.
+    """If `made` has room, a plan that gains more than the slack over its nodes becomes one.
 
     Returns how many beliefs were done before it was time to check the clock.
     """
-    until = d.work[0] + _WORK_BETWEEN_CHECKS
+    until, has_room = d.work[0] + _WORK_BETWEEN_CHECKS, made.size[0] < len(made.actions)
     for n in range(len(points)):
         if d.work[0] > until:
             return n
         block, first, turns, best, most = blocks[n], actions[n], 1, -1, -np.inf
         if first == ANY_ACTION:
-            node, value = value_at(stock, block, points[n])
-            first, turns = stock.actions[node], len(d.reward)
-            most = value + slacks[n] if slacks[n] > 0 else most
+            first, turns = 0, len(d.reward)
+            if made.shelves.ends[block] > made.shelves.firsts[block]:
+                node, value = value_at(made, block, points[n])
+                first, most = made.actions[node], value + slacks[n] if has_room else most
         for turn in range(turns):
             action = (first + turn) % len(d.reward)
             value = _plan(d, stock, desk, block, points[n], action, most, slacks[n])
@@ -205,8 +233,8 @@ def _plans(
         actions[n], values[n], pair = best, most, block * len(d.reward) + best
         for z in range(d.first_link[pair + 1] - d.first_link[pair]):
             successors[n, z], chances[n, z] = desk.successors[best, z], desk.chances[best, z]
-        if slacks[n] > 0:
-            _add_node(d, stock, desk, block, best)
+        if has_room:
+            _add_node(d, stock, made, desk, block, best)
     return len(points)
 
 

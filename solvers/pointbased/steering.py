@@ -50,11 +50,12 @@ def grown(
     nodes: Nodes,
     beliefs: Beliefs,
     count: int,
+    slack: float,
     check: Callable[[], None],
 ) -> Controller:
     """With up to so many more nodes, for the beliefs at which a backup gains most."""
     stock, free = stock_of(blocks, nodes), np.full(len(beliefs.points), ANY_ACTION)
-    plans, values, _ = plans_at(blocks, stock, beliefs, free, check)
+    plans, values, _ = plans_at(blocks, stock, beliefs, free, check, slack)
     gains = beliefs.weights * (values - best_nodes(stock, beliefs)[1])
     firsts, sets = distinct_rows(np.column_stack([beliefs.blocks, plans.actions, plans.successors]))
     chosen = firsts[np.argsort(-np.bincount(sets, gains), kind="stable")[:count]]
@@ -77,11 +78,12 @@ def steered(
     nodes: Nodes,
     visits: Floats,
     step: float,
+    slack: float,
     check: Callable[[], None],
 ) -> Controller:
     """With the share `step` of every visited node's edges moved to where they are worth most."""
     stock, centres = stock_of(blocks, nodes), centres_of(nodes, visits)
-    plans = plans_at(blocks, stock, centres, nodes.actions, check)[0]
+    plans = plans_at(blocks, stock, centres, nodes.actions, check, slack)[0]
     best = one_plan_each(blocks, plans, nodes.blocks, stock.known)
     old, new = controller.sources(), best.sources()
     steps = np.where(centres.weights > 0, step, 0)

@@ -5,8 +5,6 @@ really know, so the MDP's values bound the POMDP's from above, whatever the mixt
 solved by policy iteration, and the bound is certified by the Bellman residual of the result.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from plant.arrays import Floats, Ints
@@ -104,7 +102,7 @@ class UpperBound:
         self, horizon: int, discount: float, terminal: Floats, lower: Nodes, accuracy: float
     ) -> float:
         """A bound at the start for a finite horizon, by backward induction in the same MDP."""
-        blocks = replace(self.blocks, dynamics=self.blocks.dynamics._replace(discount=discount))
+        blocks = self.blocks.discounting(discount)
         values = self._at_corners(blocks.ordered(terminal))
         guide = self._guide(lower, self._outlook(blocks, values, 0, accuracy))
         for left in range(horizon - 1, -1, -1):

@@ -4,6 +4,7 @@ import pytest
 from cbsm.features.solve import solve
 from policies.alpha import best_actions
 from policies.lookahead import Lookahead
+from policies.solution import Stage
 from tests.solvers.references import scattered_beliefs
 from tests.support import bayes
 from tests.support.cases import EXPECTED, SMALL, load_case
@@ -13,7 +14,11 @@ def test_lookahead_follows_the_papers_equations():
     pomdp, beliefs = load_case().pomdp, scattered_beliefs(3, 20)
     future = np.random.default_rng(0).normal(0, 1e4, (9, 3))
     rewards = dict(zip(pomdp.actions, pomdp.reward, strict=True))
-    for belief, values in zip(beliefs, Lookahead(pomdp, future).values(beliefs), strict=True):
+    for belief, values in zip(
+        beliefs,
+        Lookahead(pomdp, Stage(future, np.zeros(len(future), int))).values(beliefs),
+        strict=True,
+    ):
         plain = bayes.action_values(belief, rewards, lambda after: (future @ after).max())
         assert values == pytest.approx([plain[action] for action in pomdp.actions])
 

@@ -22,7 +22,7 @@ def random_controller(pomdp):
     known[-1] = 11
     moves, reward = np.zeros((12, states, 12, states)), np.zeros((12, states))
     for node, action, successors in zip(nodes, plans.actions, plans.successors, strict=True):
-        step = problem.transition[action] / 2
+        step = problem.moves[action] / 2
         reward[node] = problem.reward[action]
         for likelihood, successor in zip(problem.branches(action), successors, strict=False):
             moves[node, :, successor] += step * likelihood

@@ -161,7 +161,7 @@ def proved_by(upper):
     worth = points @ problem.revealing_values(corners).T
     savings = points @ corners - values
     for point, action in np.argwhere(graph.first_row[: upper.size] >= 0):
-        predicted = points[point] @ problem.transition[action]
+        predicted = points[point] @ problem.moves[action]
         for z, link in enumerate(range(*d.first_link[action : action + 2])):
             row = graph.first_row[point, action] + z
             own = slice(graph.places[row], graph.places[row] + graph.counts[row])

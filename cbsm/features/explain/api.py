@@ -76,7 +76,7 @@ def explain(
         raise InputError(f"--periods-left: should be 1 to {policy.horizon}, the policy's horizon")
     left = periods_left or policy.horizon
     point = pomdp.belief(belief)
-    corners = policy.action_values(np.eye(len(pomdp.states)), left)
+    corners = _when_certain(policy, left)
     certain = best_actions(corners)
     advice = advise(policy, point[None], left)[0]
     uniform = {pomdp.actions[index] for index in certain} == {advice.action}
@@ -92,12 +92,19 @@ def explain(
     )
 
 
+def _when_certain(policy: Policy, periods_left: int | None) -> Floats:
+    """(S, A) the actions' values in each state, some states at a time since they may be many."""
+    states = len(policy.pomdp.states)
+    some = (np.eye(min(100, states - low), states, low) for low in range(0, states, 100))
+    return np.vstack([policy.action_values(beliefs, periods_left) for beliefs in some])
+
+
 def _this_period(
     policy: Policy, belief: Floats, advice: Advice, periods_left: int | None
 ) -> dict[str, dict[str, float] | None]:
     parts = {"profit": policy.pomdp.reward}
     if periods_left == 1 and policy.pomdp.terminal is not None:
-        parts["resale"] = policy.pomdp.discount * policy.pomdp.transition @ policy.terminal
+        parts["resale"] = policy.pomdp.discount * policy.pomdp.moves.ahead(policy.terminal)
     if isinstance(policy.source, Model):
         rewards = policy.source.rewards
         parts |= {"revenue": rewards.revenue, **rewards.costs}

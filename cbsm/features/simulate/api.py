@@ -15,6 +15,7 @@ from policies.alpha import Policy
 from policies.baselines import baselines
 from policies.observed import Ceiling, solve_observed
 from policies.rules import Rule, follow
+from policies.solution import BlockStage
 from simulators.offline import Estimate, Score, Trial, compare
 from simulators.scenario import AS_MODELLED, Scenario
 
@@ -45,8 +46,10 @@ class Simulation:
     @property
     def solver_value(self) -> float:
         """What the policy's vectors promise at the initial belief."""
-        vectors = self.policy.stage(-1).vectors
-        return float((vectors @ self.policy.pomdp.start).max())
+        stage, start = self.policy.stage(-1), self.policy.pomdp.start[None]
+        if isinstance(stage, BlockStage):  # the start may straddle blocks, but no later belief does
+            return float(self.policy.action_values(start).max())
+        return float(stage.values(start)[0])
 
     def margin(self, estimate: Estimate) -> float:
         """Half the width of the confidence interval, by Student's t."""

@@ -4,28 +4,37 @@ import math
 from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from plant.arrays import EXACT, Floats, distribution
 from plant.errors import InputError, index_of, shorten, suggestion
+from plant.formats.cassandra.entries import (
+    EVERY,
+    MOST_NUMBERS,
+    Index,
+    Listed,
+    Rewards,
+    Where,
+    Whole,
+)
 from plant.formats.cassandra.statements import KEYWORDS, Statement, statements
 from plant.formats.files import MEGABYTE, read_text
 from plant.pomdp import LARGEST_REWARD, Pomdp
+from plant.transitions import Matrix, Transitions, sparse
 
 LARGEST_FILE = 32 * MEGABYTE
-MOST_NAMES = 10_000
+MOST_NAMES = 20_000
 """Of states, of actions and of observations."""
-MOST_NUMBERS = 25_000_000
-"""In the transition and observation tables together, and again in the rewards."""
 MOST_WRITES = 20 * MOST_NUMBERS
 """Entries that all statements together may set; one with wildcards sets many."""
 
 _UNREMARKED = 1e-5
 """The format itself lets a row's sum be this far from 1."""
 _MOST_NOTES = 5
-
-Index = int | slice
+_SMALL = 1000
+"""Up to so many states an identity is written out."""
 
 
 def read_pomdp(path: Path, notes: list[str] | None = None) -> Pomdp:
@@ -86,7 +95,7 @@ class _Axis:
     def index(self, statement: Statement, at: int) -> Index:
         word = statement.words[at]
         if word == "*":
-            return slice(None)
+            return EVERY
         if word not in self._indices:
             try:
                 self._indices[word] = self._find(word)
@@ -121,18 +130,20 @@ class _Reader:
         self._is_mdp = "observations" not in preamble
         self._observations = self._states if self._is_mdp else _Axis(preamble["observations"])
         s, a, z = len(self._states), len(self._actions), len(self._observations)
-        if a * s * (s + z) > MOST_NUMBERS:
+        if a * s * z > MOST_NUMBERS:
             raise preamble["states"].fault(
-                f"{s:,} states, {a:,} actions and {z:,} observations make {a * s * (s + z):,} "
-                f"probabilities; the limit is {MOST_NUMBERS:,}"
+                f"{s:,} states, {a:,} actions and {z:,} observations make {a * s * z:,} "
+                f"probabilities of an observation; the limit is {MOST_NUMBERS:,}"
             )
         self._rescaled = self._writes = 0
         self._start = self._read_start(preamble.get("start"))
-        self._tables = {"T": np.zeros((a, s, s)), "O": np.zeros((a, s, z))}
+        self._tables: dict[str, Whole | Listed] = {
+            "T": (Whole if a * s * s <= MOST_NUMBERS else Listed)((a, s, s), self._tally),
+            "O": Whole((a, s, z), self._tally),
+        }
         # The statement that last set each row, for messages.
         self._origins = {key: np.full((a, s), None) for key in self._tables}
-        # The last two axes, next state and observation, grow only if a reward depends on them.
-        self._rewards = np.zeros((a, s, 1, 1))
+        self._rewards = Rewards(a, s, self._tally)
 
     def enter(self, statement: Statement) -> None:
         key = statement.keyword
@@ -151,31 +162,36 @@ class _Reader:
             values = statement.numbers(first, math.prod(shape), label).reshape(shape)
             if np.abs(values).max() > LARGEST_REWARD / 2:
                 raise statement.fault(f"{label} is too large to add up; use a larger unit")
-            self._enter_rewards(statement, where, values[..., None] if self._is_mdp else values)
+            if not self._is_mdp:
+                self._rewards.enter(statement, where, values)
+            elif len(shape) == 2:
+                for state, row in enumerate(values):
+                    self._rewards.enter(statement, (*where, state, EVERY, EVERY), row[:, None])
+            else:
+                by_target = values[:, None] if shape else values
+                self._rewards.enter(statement, (*where, EVERY, EVERY)[:4], by_target)
         else:
-            values = self._probabilities(statement, first, shape, label)
-            self._write(statement, self._tables[key], where, values)
+            chances = self._probabilities(statement, first, shape, label)
+            self._tables[key].enter(statement, where, chances)
             self._origins[key][where[:2]] = statement
 
     def finish(self) -> Pomdp:
+        shape = len(self._actions), len(self._states), len(self._observations)
         if self._is_mdp:
-            self._tables["O"][:] = np.eye(len(self._states))
             self._notes.append(f"{self._source}: has no observations, so the state counts as seen")
-        transition, observation = self._checked("T"), self._checked("O")
-        reward, costs = self._rewards, self._read_costs()
-        if reward.shape[3] > 1:
-            reward = np.einsum("asjz,ajz->asj", reward, observation)[..., None]
-        if reward.shape[2] > 1:
-            reward = np.einsum("asj,asj->as", reward[..., 0], transition)[..., None, None]
+        moves = Transitions.compact(self._checked("T"))
+        seen = np.tile(np.eye(shape[1]), (shape[0], 1)) if self._is_mdp else self._checked("O")
+        observation = np.asarray(seen).reshape(shape)
+        reward, costs = self._rewards.expected(moves, observation), self._read_costs()
         if self._rescaled > _MOST_NOTES:
             self._notes.append(f"{self._rescaled - _MOST_NOTES:,} more rows were scaled to 1")
         return Pomdp(
             states=self._states.names,
             actions=self._actions.names,
             observations=self._observations.names,
-            transition=transition,
+            transition=cast(Floats, moves),
             observation=observation,
-            reward=0 - reward[..., 0, 0] if costs else reward[..., 0, 0],
+            reward=0 - reward if costs else reward,
             discount=self._read_discount(),
             start=self._start,
             costs=costs,
@@ -218,7 +234,7 @@ class _Reader:
             raise statement.fault("this leaves no state to start in; allow at least one")
         return np.where(possible, 1 / possible.sum(), 0)
 
-    def _indices(self, statement: Statement, axes: Sequence[_Axis]) -> tuple[Index, ...]:
+    def _indices(self, statement: Statement, axes: Sequence[_Axis]) -> Where:
         """The indices between the colons."""
         words, where = statement.words, list[Index]()
         for axis in axes:
@@ -233,12 +249,17 @@ class _Reader:
 
     def _probabilities(
         self, statement: Statement, first: int, shape: tuple[int, ...], label: str
-    ) -> Floats:
+    ) -> Matrix:
         word = _only_word(statement, first)
         if word == "uniform" and shape:
             return np.array(1 / shape[-1])
         if word == "identity" and len(shape) == 2 and shape[0] == shape[1]:
-            return np.eye(shape[0])
+            each = np.arange(shape[0])
+            return (
+                np.eye(*shape)
+                if len(each) <= _SMALL
+                else sparse(shape, each, each, np.ones(len(each)))
+            )
         if word == "reset" and len(shape) == 1 and statement.keyword == "T":
             return self._start
         if word in ("uniform", "identity", "reset"):
@@ -248,47 +269,34 @@ class _Reader:
             )
         return statement.numbers(first, math.prod(shape), label).reshape(shape)
 
-    def _enter_rewards(
-        self, statement: Statement, where: tuple[Index, ...], values: Floats
-    ) -> None:
-        varies = [axis >= len(where) or isinstance(where[axis], int) for axis in (2, 3)]
-        a, s, j, z = self._rewards.shape
-        z = len(self._observations) if varies[1] and not self._is_mdp else z
-        j = s if varies[0] or z > 1 else j
-        if (a, s, j, z) != self._rewards.shape:
-            if a * s * j * z > MOST_NUMBERS:
-                raise statement.fault(
-                    f"rewards that depend on the observation make {a * s * j * z:,} numbers here, "
-                    f"and the limit is {MOST_NUMBERS:,}; give their averages, with *"
-                )
-            self._rewards = np.broadcast_to(self._rewards, (a, s, j, z)).copy()
-        self._write(statement, self._rewards, where, values)
-
-    def _write(
-        self, statement: Statement, table: Floats, where: tuple[Index, ...], values: Floats
-    ) -> None:
-        self._writes += table[where].size
+    def _tally(self, statement: Statement, count: int) -> None:
+        self._writes += count
         if self._writes > MOST_WRITES:
             raise statement.fault(
                 f"the statements so far set more than {MOST_WRITES:,} entries, which is the "
                 "limit; remove those that later ones override"
             )
-        table[where] = values
 
-    def _checked(self, key: str) -> Floats:
-        """The table, with every row a distribution."""
-        table = self._tables[key]
+    def _checked(self, key: str) -> Matrix:
+        """The table's (A S, N) rows, each a distribution."""
+        rows = self._tables[key].rows()
         with np.errstate(over="ignore", invalid="ignore"):
-            proper = (table.min(axis=2) >= 0) & (np.abs(table.sum(axis=2) - 1) <= EXACT)
-        for action, state in np.argwhere(~proper):
+            proper = ((rows < 0).sum(axis=1) == 0) & (np.abs(rows.sum(axis=1) - 1) <= EXACT)
+        for number in np.flatnonzero(~proper).tolist():
+            action, state = divmod(number, len(self._states))
             label = f"`{key}: {self._actions.names[action]} : {self._states.names[state]}`"
             statement = self._origins[key][action, state]
             if statement is None:
                 raise InputError(f"{self._source}: gives no probabilities for {label}; add the row")
             is_matrix = len(statement.words) > 2 and statement.words[1] != ":"
-            word = 1 + state * table.shape[2] if is_matrix else None
-            table[action, state] = self._row(table[action, state], label, statement, word)
-        return table
+            word = 1 + state * rows.shape[1] if is_matrix else None
+            if isinstance(rows, np.ndarray):
+                rows[number] = self._row(rows[number], label, statement, word)
+            else:
+                held, row = slice(*rows.indptr[number : number + 2]), np.zeros(rows.shape[1])
+                row[rows.indices[held]] = rows.data[held]
+                rows.data[held] = self._row(row, label, statement, word)[rows.indices[held]]
+        return rows
 
     def _row(self, row: Floats, label: str, statement: Statement, word: int | None) -> Floats:
         if row.min() >= 0 and row.max() <= 1 and EXACT < abs(row.sum() - 1) <= _UNREMARKED:

@@ -4,9 +4,12 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+import numpy as np
+
 from plant.arrays import Floats
 from plant.formats.cassandra.statements import KEYWORDS
 from plant.pomdp import Pomdp
+from plant.transitions import Matrix, entries_of
 
 _RESERVED = {*KEYWORDS, "uniform", "identity", "reward", "cost", "include", "exclude", "reset"}
 
@@ -23,12 +26,19 @@ def format_pomdp(pomdp: Pomdp) -> str:
         f"start: {format_row(pomdp.start)}",
     ]
     for index, action in enumerate(actions):
-        lines += ["", f"T: {action}", *map(format_row, pomdp.transition[index])]
+        lines += ["", *_moves(action, states, pomdp.moves[index])]
         lines += [f"O: {action}", *map(format_row, pomdp.observation[index])]
         amounts = 0 - pomdp.reward[index] if pomdp.costs else pomdp.reward[index]
         for state, amount in zip(states, amounts.tolist(), strict=True):
             lines.append(f"R: {action} : {state} : * : * {amount!r}")
     return "\n".join(lines) + "\n"
+
+
+def _moves(action: str, states: Sequence[str], matrix: Matrix) -> list[str]:
+    if isinstance(matrix, np.ndarray):
+        return [f"T: {action}", *map(format_row, matrix)]
+    entries = zip(*(part.tolist() for part in entries_of(matrix)), strict=True)
+    return [f"T: {action} : {states[s]} : {states[j]} {chance!r}" for s, j, chance in entries]
 
 
 def format_row(row: Floats) -> str:

@@ -122,7 +122,7 @@ def test_a_rounded_row_is_scaled_with_a_note():
         ("a b c", "a b a", "line 3: two states are named 'a'"),
         ("a b c", "0", "line 3: give a count or names"),
         ("a b c", "9" * 5000, "line 3: give a count or names"),
-        ("a b c", "9000", "line 3: .* the limit is 25,000,000"),
+        ("a b c\nactions: go wait", "9000\nactions: 2000", "line 3: .* limit is 25,000,000"),
         ("states: a b c", "", "has no `states:`"),
         ("observations: lo hi", "", "line 7: O needs `observations:`"),
         ("O: * uniform", "O: * identity", "line 7: identity does not fit"),
