@@ -18,7 +18,10 @@ RULED_OUT = 1e-24
 
 
 class _Table:
-    """The field `transition`. It may be given as Transitions, is kept in `moves`, and is written out whole only if it is read."""
+    """The field `transition`, which may also be given as Transitions.
+
+    It is kept in `moves`, and written out whole only if it is read.
+    """
 
     def __get__(self, pomdp: "Pomdp | None", _: object = None) -> Floats:
         if pomdp is None:

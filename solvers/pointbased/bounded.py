@@ -25,7 +25,7 @@ from solvers.pointbased.upper import UpperBound
 
 _ACCURACY = 0.01
 """Each step may be inexact by this share of the present gap."""
-_SLIGHT_EFFORT, _FAIR_EFFORT, _FULL_EFFORT = 400, 1400, 3500
+_SLIGHT_EFFORT, _FAIR_EFFORT, _FULL_EFFORT = 250, 1400, 3500
 _FIRST_INDUCTION = 300
 """Points from which the search has found enough to plan a finite horizon with."""
 _MOST_SAMPLES = 8000
@@ -36,6 +36,8 @@ _HOPES = 0.1
 """The weight of the beliefs that the upper bound hopes for, beside those that the policy meets."""
 _WORTH_REPEATING, _WORTH_STEERING = 0.005, 0.05
 """Shares of the gap: what a step has gained, and what a new controller has fallen short by."""
+_OUTDONE = 10
+"""While rounds are short, the lower bound sits one out if the upper gained so many times more."""
 _FAST = 0.1
 """While new controllers close this share of the gap, none is steered."""
 
@@ -121,7 +123,7 @@ def _rounds(run: Run, lower: LowerBound, upper: UpperBound) -> Iterator[bool]:
     """
     lower.begin(upper.begin())
     yield False
-    idle, budget = 0, 0.0
+    idle, budget, is_resting = 0, 0.0, False
     with ThreadPoolExecutor(1) as second_core:
         while idle < _PATIENCE:
             gap, points, count = upper.value - lower.value, upper.size, _samples(upper)
@@ -129,13 +131,18 @@ def _rounds(run: Run, lower: LowerBound, upper: UpperBound) -> Iterator[bool]:
             raising = partial(
                 _raise, run, lower, _hopes(upper, count), count, gap, accuracy, budget
             )
-            if budget < _THREADED_FROM:
+            before = lower.value, upper.value
+            if is_resting:
+                budget = _tighten(upper, lower.working, accuracy, 0)
+            elif budget < _THREADED_FROM:
                 budget = max(raising(), _tighten(upper, lower.working, accuracy, 0))
             else:
                 tighten = partial(_tighten, upper, lower.working, accuracy, budget)
                 with run.alongside(second_core, tighten) as job:
                     budget = raising()
                 budget = max(budget, job.result())
+            is_outdone = _OUTDONE * (lower.value - before[0]) < before[1] - upper.value
+            is_resting = is_outdone and not is_resting and budget < _THREADED_FROM
             gained = upper.size > points or upper.value - lower.value < 0.999 * gap
             idle = 0 if gained else idle + 1
             yield idle == _PATIENCE
@@ -177,7 +184,8 @@ def _raise(
             lower.steer(accuracy / 30)
         needed = needed or lower.blocks.work - began
         is_spent = 1.5 * lower.blocks.work - 0.5 * spent - began > max(budget, _THREADED_FROM)
-        if is_spent or lower.value - before <= _WORTH_REPEATING * gap:
+        worthwhile = _FAST if budget < _THREADED_FROM else _WORTH_REPEATING
+        if is_spent or lower.value - before <= worthwhile * gap:
             return needed
 
 

@@ -27,8 +27,9 @@ _GROWTH = 0.4
 """The share by which the points grow in a round."""
 _REFITTED = 0.95
 """Mixtures are improved in order of what they add to the gap, until this share of it."""
-_BREADTH = 0.5
-"""The share of the new points that go to the worst rows. Trials add the others."""
+_LEAST_DEPTH, _MOST_DEPTH = 0.1, 0.5
+"""The share of the new points that is left to trials: the less, the fewer they added last time.
+The others go to the worst rows."""
 _POLICY_ITERATIONS = 30
 _DEEPEST = 300
 """The steps of a trial."""
@@ -46,7 +47,7 @@ class UpperBound:
         self.values = self._at_corners(best * blocks.problem.periods)
         self.occupancy = np.full(self.size, 1 / self.size)
         self._policy = np.zeros(self.size, np.int64)
-        self._newest, self._solving = self.size, 0.0
+        self._newest, self._solving, self._depth = self.size, 0.0, _MOST_DEPTH
         self.value = np.inf
         self._certify()
 
@@ -75,16 +76,19 @@ class UpperBound:
         self._change(view, guide, SETTLE, lacking[self.occupancy[lacking] > 0][::-1])
         rows, losses = self._losses(view, guide, accuracy)
         worthwhile = np.searchsorted(losses.cumsum(), _REFITTED * losses.sum()) + 1
-        broad = min(int(new * _BREADTH), worthwhile)
+        broad = min(int(new * (1 - self._depth)), worthwhile)
         self._change(view, guide, ADD, rows[:broad])
         self._change(view, guide, SETTLE, np.arange(known, self.size))
         self._change(view, guide, REFIT, np.sort(rows[broad:worthwhile]))
         # Trials add the rest of the points, unless those come much dearer than the others did.
         each = (blocks.work - began + self._solving) / max(self.size - known, new / 10)
-        until = blocks.work + each * (known + new - self.size)
+        wanted = known + new - self.size
+        until = blocks.work + each * min(wanted, 2 * self._depth * new)
         while self.size < known + new and blocks.work < until and not graph.sizes[FULL]:
             blocks.spend(100_000)
             self._change(view, guide, TRY, np.array([self._start, self._random.integers(1 << 31)]))
+        lacking_share = (known + new - self.size) / max(wanted, 1)
+        self._depth = float(np.clip(1 - lacking_share, _LEAST_DEPTH, _MOST_DEPTH))
         self.values = self._at_corners(view.corners) - view.savings[: self.size]
         del view, guide
         self.occupancy, began = np.pad(self.occupancy, (0, self.size - known)), blocks.work
