@@ -3,7 +3,7 @@
 import threading
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from agent.core.fleet import matcher
 from agent.notify.messages import Message, Receipt, Writer, urgency
@@ -11,6 +11,7 @@ from agent.notify.news import Change, Notice
 from agent.notify.spool import Owed
 from agent.targets import Target
 from plant.formats.times import HOUR, MINUTE, SECOND
+from plant.limits import TRIP
 
 BURST = 3
 """So many messages may go at once after a quiet time. Then they are spread evenly over the hour."""
@@ -18,6 +19,27 @@ MOST_LISTED = 500
 """So many of the most urgent notices are kept whole. The others are counted."""
 FIRST_RETRY, LONGEST_RETRY = 5 * SECOND, 10 * MINUTE
 HANGS_AFTER = MINUTE
+
+
+class Allowance(NamedTuple):
+    """`burst` messages at once, and then one in each `spacing`. It is used up until `paid_to`."""
+
+    burst: int
+    spacing: int
+
+    def allows(self, paid_to: int, now: int) -> bool:
+        return paid_to <= now + (self.burst - 1) * self.spacing
+
+    def charged(self, paid_to: int, now: int) -> int:
+        return max(paid_to, now) + self.spacing
+
+    def capped(self, paid_to: int, now: int) -> int:
+        """The clock may have gone back."""
+        return min(paid_to, now + self.burst * self.spacing)
+
+
+TRIPS = Allowance(10, MINUTE)
+"""Messages with a trip have this beside the rate limit, so that no other news can hold one up."""
 
 
 class Sends(Protocol):
@@ -28,10 +50,11 @@ class Sends(Protocol):
 
 @dataclass
 class _Attempt:
-    """`keys` and `unlisted` say what its message covers."""
+    """`keys` and `unlisted` say what its message covers. `is_extra` charges it to TRIPS."""
 
     keys: set[str]
     unlisted: Counter[str]
+    is_extra: bool
     began: int
     thread: threading.Thread
     receipts: list[Receipt]
@@ -54,7 +77,8 @@ class Courier:
     def take_up(self, target: Target, sender: Sends) -> None:
         """New settings are tried at once, also in place of an attempt that hangs."""
         self.target, self._sender, self._machines = target, sender, matcher(target.machines)
-        self._retry_at, self._pause = 0, FIRST_RETRY
+        self._limit = Allowance(BURST, HOUR // target.per_hour)
+        self._failed_at, self._pause, self._has_untried_trip = 0, 0, False
         if self.failure is not None:
             self._attempt = self.failure = None
 
@@ -77,6 +101,7 @@ class Courier:
 
     def add(self, notice: Notice) -> None:
         self.owed.waiting[notice.key], self.changed = notice, True
+        self._has_untried_trip |= notice.kind == TRIP
         if len(self.owed.waiting) > 3 * MOST_LISTED:
             self.trim()
 
@@ -89,20 +114,30 @@ class Courier:
 
     def start(self, writer: Writer, now: int, elapsed: int) -> None:
         """Send what waits, if the rate limit and the pause after a failure allow it."""
-        owed, spacing = self.owed, HOUR // self.target.per_hour
-        owed.paid_to = min(owed.paid_to, now + BURST * spacing)  # the clock may have gone back
+        owed = self.owed
+        owed.paid_to = self._limit.capped(owed.paid_to, now)
+        owed.trips_paid_to = TRIPS.capped(owed.trips_paid_to, now)
         if self._attempt is not None:
             return
         if not owed.count:
-            if self._retry_at:  # all that failed to go has been answered meanwhile
-                self.failure, self._retry_at = None, 0
-        elif elapsed >= self._retry_at and owed.paid_to <= now + (BURST - 1) * spacing:
+            if self._pause:  # all that failed to go has been answered meanwhile
+                self.failure, self._pause = None, 0
+            return
+        is_extra = owed.has_trip and TRIPS.allows(owed.trips_paid_to, now)
+        if self._has_paused(elapsed) and (is_extra or self._limit.allows(owed.paid_to, now)):
             message = writer.message(list(owed.waiting.values()), owed.unlisted, self._sender.room)
             send, receipts = self._sender.send, list[Receipt]()
             thread = threading.Thread(target=lambda: receipts.append(send(message)), daemon=True)
             thread.start()
             covered = ({*owed.waiting}, Counter(owed.unlisted))
-            self._attempt = _Attempt(*covered, elapsed, thread, receipts)
+            self._attempt = _Attempt(*covered, is_extra, elapsed, thread, receipts)
+            self._has_untried_trip = False
+
+    def _has_paused(self, elapsed: int) -> bool:
+        """A trip shortens the pause after a failure, as the server may be back."""
+        longest = TRIPS.spacing if self.owed.has_trip else LONGEST_RETRY
+        pause = min(self._pause, FIRST_RETRY if self._has_untried_trip else longest)
+        return not pause or elapsed >= self._failed_at + pause
 
     def wait(self, seconds: float) -> None:
         if self._attempt is not None:
@@ -121,11 +156,15 @@ class Courier:
         self.failure = fault if is_taken else f"{fault}; they wait, and will be sent again"
         if not is_taken:
             self._counts["failures"] += 1
-            self._retry_at, self._pause = elapsed + self._pause, min(2 * self._pause, LONGEST_RETRY)
+            self._failed_at = elapsed
+            self._pause = min(2 * self._pause, LONGEST_RETRY) or FIRST_RETRY
             return 0
         self._counts["sent"] += 1
-        self._retry_at, self._pause, self.changed = 0, FIRST_RETRY, True
+        self._pause, self.changed = 0, True
         owed.waiting = {key: n for key, n in owed.waiting.items() if key not in attempt.keys}
         owed.unlisted = dict(Counter(owed.unlisted) - attempt.unlisted)
-        owed.paid_to = max(owed.paid_to, now) + HOUR // self.target.per_hour
+        if attempt.is_extra:
+            owed.trips_paid_to = TRIPS.charged(owed.trips_paid_to, now)
+        else:
+            owed.paid_to = self._limit.charged(owed.paid_to, now)
         return len(attempt.keys) + attempt.unlisted.total()

@@ -12,6 +12,7 @@ from agent.private import write_private
 from agent.storage.chain import Head
 from plant.errors import InputError
 from plant.formats.files import MEGABYTE, read_bytes
+from plant.limits import TRIP
 
 FORMAT = 1
 
@@ -26,17 +27,23 @@ class Owed(BaseModel):
     waiting   the notices that it has not confirmed, by their key and oldest first
     unlisted  by kind, how many more there are, of which only the number is kept
     told      the agent's problems that it knows of
-    paid_to   the time until which its messages have used up the rate limit
+    paid_to   the time until which its messages have used up the rate limit, and `trips_paid_to`
+              the same for the allowance that trips have beside it
     """
 
     waiting: dict[str, Notice] = Field(default_factory=dict)
     unlisted: dict[str, int] = Field(default_factory=dict)
     told: list[str] = Field(default_factory=list)
     paid_to: int = 0
+    trips_paid_to: int = 0
 
     @property
     def count(self) -> int:
         return len(self.waiting) + sum(self.unlisted.values())
+
+    @property
+    def has_trip(self) -> bool:
+        return TRIP in self.unlisted or any(n.kind == TRIP for n in self.waiting.values())
 
 
 class Spool(BaseModel):

@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 
-from agent.notify.courier import BURST, MOST_LISTED
+from agent.notify.courier import BURST, MOST_LISTED, TRIPS
 from plant.errors import InputError
 from plant.formats.times import HOUR, MINUTE, SECOND
 from tests.agent.notify.test_news import order, restate, shake, table
@@ -140,6 +140,52 @@ def test_each_event_arrives_once_within_the_limit_through_outages_and_restarts(
     for first, start in enumerate(times):
         for last, end in enumerate(times[first:], first):
             assert last - first + 1 <= BURST + (end - start) / (10 * MINUTE)
+
+
+def test_a_trip_goes_at_once_when_other_news_has_used_up_the_limit(desk, office, hook):
+    office.start(table(hook))
+    for name in "abcd":
+        shake(desk, name)
+        office.turn()
+    assert len(hook.taken) == BURST
+    shake(desk, "a", 12, at=0.2)
+    office.turn()
+    assert hook.titles[BURST:] == ["1 trip, 1 alarm"]
+    shake(desk, "e", at=0.3)
+    office.turn(2 * MINUTE - 1)
+    assert len(hook.taken) == BURST + 1
+    office.turn(1)
+    assert hook.titles[-1] == "Alarm: e, vibration"
+
+
+def test_a_flood_of_trips_is_bounded_through_restarts_and_none_waits_long(desk, office, hook):
+    config, sent = table(hook, "events = 'trip'\nper_hour = 1"), {}
+    office.start(config)
+    for number in range(42):
+        if number < 36:
+            shake(desk, f"m{number}", 12)
+        if number % 7 == 0:
+            office.start(config)
+        office.turn(10 * SECOND)
+        for name in re.findall(r"(?:Machine|Trip): m(\d+)", str(hook.taken)):
+            sent.setdefault(int(name), number)
+    waits = [10 * (sent[number] - number) for number in range(36)]
+    assert (max(waits[: TRIPS.burst]), max(waits)) == (0, 50)
+    assert len(hook.taken) == BURST + TRIPS.burst + 6  # one for each further minute
+
+
+def test_a_trip_shortens_the_pause_after_a_failure(desk, office, hook):
+    def tries(after):
+        before = hook.asked
+        office.turn(after * SECOND)
+        return hook.asked - before
+
+    office.start(table(hook))
+    hook.status = 500
+    shake(desk)
+    assert [tries(600) for _ in range(8)] == [1] * 8
+    shake(desk, value=12, at=0.2)
+    assert [tries(seconds) for seconds in (4, 1, 59, 1)] == [0, 1, 0, 1]
 
 
 def test_a_clock_that_goes_back_silences_nothing(desk, office, hook):
