@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from agent.core import orders
 from agent.core.orders import OPEN, OVERDUE, REJECTED, WITHDRAWN, Moment, standing_order
 from agent.core.responses import answer_order, standing_again, unbooked
+from agent.core.work import Work
 from agent.events import ACCEPT, DEFER, REOPEN
 from plant.formats.times import format_time, parse_time
 from plant.model import KEEP, Model
@@ -58,7 +59,9 @@ def follow(
     book = {key: value for key, value in twin.items() if key not in ("order", "answered")}
     book |= {"answered": real["answered"]} if "answered" in real else {}
     if order is not None and order["closed"]:  # completed, in a period that is yet to be decided
-        return book | {"order": order}, changes
+        # For a twin without an order, that work is a report like any other.
+        taken = {"order": order} if "order" in twin else {"answered": orders.closing_key(order)}
+        return book | taken, changes
     is_real = wanted is not None and wanted["id"] in past.real
     if order is not None and (reason := _why_it_goes(order, wanted, is_real)):
         closed = {"state": WITHDRAWN, "closed": format_time(moment.at), "reason": reason}
@@ -77,12 +80,19 @@ def on_time(moment: Moment, at: int) -> Moment:
 
 def _twin(model: Model, past: Past, latest: Moment) -> Json:
     book, values = dict(past.book), None
+    rejected: dict[str, Json | None] = {}
     latest = on_time(latest, parse_time(latest.body["period_end"]))
     for step in (*past.before, latest, *past.after):
         if isinstance(step, Moment):
             book, values = orders.follow(model, book, step)[0], step.body["values"]
+            if standing_order(book) or _has_worked(model, step.work):
+                rejected = dict.fromkeys(rejected)
+        elif isinstance(step, Answer) and step.response["response"] == REOPEN:
+            book = _reopened(book, step.order, rejected)
         elif isinstance(step, Answer):
-            book = _answered(book, step)
+            had, book = standing_order(book), _answered(book, step)
+            if step.order["state"] == REJECTED:
+                rejected[step.order["id"]] = had
         else:
             book = _booked(book, step, values)
     if book.get("order", {}).get("state") == REJECTED:
@@ -93,9 +103,6 @@ def _twin(model: Model, past: Past, latest: Moment) -> Json:
 def _answered(book: Json, answer: Answer) -> Json:
     """What people said of an order that the twin did not have is forgotten."""
     (response, real), order = answer, standing_order(book)
-    if response["response"] == REOPEN:
-        was_rejected = "rejected" in book or book.get("order", {}).get("state") == REJECTED
-        return book | {"order": real} if was_rejected and order is None else book
     if order is None:
         return book
     if response["response"] == ACCEPT:
@@ -105,6 +112,23 @@ def _answered(book: Json, answer: Answer) -> Json:
     else:
         order = order | {key: real[key] for key in ("state", "closed", "closed_by")}
     return book | {"order": order}
+
+
+def _reopened(book: Json, real: Json, rejected: Mapping[str, Json | None]) -> Json:
+    """It undoes what the rejection did to the twin, whose order may have been another, or none.
+
+    By a real order's id, `rejected` has the twin's order that fell with it and can still return.
+    An order that it does not list was rejected while the two were alike.
+    """
+    order = rejected.get(real["id"], real)
+    if order is None or standing_order(book):
+        return book
+    is_same = (order["id"], order["action"]) == (real["id"], real["action"])
+    return book | {"order": real if is_same else order}
+
+
+def _has_worked(model: Model, work: Work) -> bool:
+    return work.normal or (work.done != KEEP and model.mends(work.done))
 
 
 def _booked(book: Json, booked: Booked, values: Mapping[str, float | None] | None) -> Json:
@@ -154,7 +178,8 @@ def _like(model: Model, order: Json | None, wanted: Json, moment: Moment, is_rea
         elif moment.planned:
             order["due"] = None
         else:
-            dates = (wanted["due"], format_time(parse_time(order["opened"]) + lead))
+            ready = format_time(parse_time(order["opened"]) + lead)
+            dates = (wanted["due"], ready, (order.get("deferred") or {}).get("until"))
             order["due"] = max(filter(None, dates), key=parse_time)
     is_overdue = order["due"] is not None and parse_time(order["due"]) < moment.at
     return order | {"state": OVERDUE if is_overdue else OPEN}

@@ -93,7 +93,7 @@ def as_booked(state: Mapping[str, Any], latest: Json | None) -> Mapping[str, Any
     """The book with the machine's `latest` order, which a plan or a person may have changed."""
     if latest is None or latest == state.get("order"):
         return state
-    if latest["closed"] and _closing(latest) in ("", state.get("answered")):
+    if latest["closed"] and closing_key(latest) in ("", state.get("answered")):
         return state
     return {**state, "order": latest}
 
@@ -142,14 +142,14 @@ def follow(model: Model, state: Mapping[str, Any], moment: Moment) -> tuple[Json
     return book.state(), changes
 
 
-def _closing(order: Json) -> str:
+def closing_key(order: Json) -> str:
     """An order that stood again may be closed by a person once more."""
     return f"{order['id']}/{order['closed_by']['time']}" if "closed_by" in order else ""
 
 
 def _take_rejection(book: Book, order: Json) -> None:
     """Rejected work is held back as work that changed nothing is."""
-    book.order, book.answered, book.calm, book.worse = None, _closing(order), 0, 0
+    book.order, book.answered, book.calm, book.worse = None, closing_key(order), 0, 0
     book.tried, book.rejected = order["action"], parse_time(order["closed"])
     book.levels, book.latest = book.latest, {}
 
@@ -158,7 +158,7 @@ def _take_completion(book: Book, order: Json, moment: Moment) -> bool:
     """False until the period of the work is decided, since the advice is out of date till then."""
     if parse_time(moment.body["period_end"]) <= parse_time(order["closed"]):
         return False
-    book.answered = _closing(order)
+    book.answered = closing_key(order)
     _remember_work(book, moment.work, moment.work.done != KEEP)
     return True
 
