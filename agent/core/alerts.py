@@ -145,7 +145,9 @@ class Watch:
         alone = seldom and own.seldom and own.time is not None
         own.time, own.value, own.seldom = time, value, seldom
         if own.alerts and STUCK in own.alerts and own.alerts[STUCK]["value"] != value:
-            self._clear(own, STUCK, time)
+            # A reading that came late may date from before the alert.
+            is_late = time <= parse_time(own.alerts[STUCK]["raised"])
+            self._clear(own, STUCK, max(time, arrival) if is_late else time)
         for limit in sensor.limits:
             if own.runs or own.alerts or limit.sign * (value - limit.level) >= 0:
                 self._follow(sensor, own, limit, alone)
@@ -227,7 +229,7 @@ class Watch:
                         self._raise(sensor, own, limit, *when)
             if sensor.name in stuck and STUCK not in (own := self.of(sensor.name)).alerts:
                 value = stuck[sensor.name]
-                if own.value in (None, value):
+                if own.value in (None, value) and end > own.covered.get(STUCK, 0):
                     text = f"{sensor.name} has given nothing but {value:g} for many periods."
                     own.alerts[STUCK] = self._new(STUCK, sensor.name, value, end, text)
                     self._tell(end, own.alerts[STUCK])

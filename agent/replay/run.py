@@ -140,7 +140,7 @@ def _period(tracks: Sequence[Track], span: Span, keeper: Keeper, is_over: bool) 
         for record, (track, decision) in enumerate(zip(tracks, made, strict=True), first):
             track.standing = standing_after(record, *decision)
             if decision.body["flags"] and any(findings := findings_of(*decision)):
-                track.watch.review(model.instruments.sensors, *findings, span.end)
+                track.review(*findings, span.end)
     steps = [
         Step(track, span, decision, [change.alert for change in track.watch.changes])
         for track, decision in zip(tracks, decisions, strict=True)

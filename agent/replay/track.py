@@ -115,5 +115,15 @@ class Track:
         watch.check(sensors, min(span.end - 1, self._last))
         return raw
 
+    def review(self, passed: Mapping[str, Any], stuck: Mapping[str, float], end: int) -> None:
+        """An agent decides once the grace is over, and has by then heard a sensor move again."""
+        still = {}
+        for name, value in stuck.items():
+            series = self._series[name]
+            first, last = np.searchsorted(series.times, [end, end + self.group.calendar.grace + 1])
+            if (series.values[first:last] == value).all():
+                still[name] = value
+        self.watch.review(self.group.policy.model.instruments.sensors, passed, still, end)
+
     def _index(self, span: Span) -> int:
         return (span.start - self.first) // (span.end - span.start)

@@ -150,6 +150,26 @@ def test_a_stuck_sensor_is_alerted_until_it_moves(db):
         assert desk.alerts() == ["+stuck:vibration", "-stuck:vibration"]
 
 
+@pytest.mark.parametrize("dated", [1.9, 2])
+def test_a_late_reading_clears_a_stuck_alert_when_it_arrives(db, dated):
+    with desk_for(db, config="agent.stuck_after = 2") as desk:
+        shake(desk, 2, 2, step=1)
+        desk.close(2)
+        desk.now = day(2.25)
+        shake(desk, 2.1, start=dated)
+    times = [(alert["raised"], alert["cleared"]) for alert in logged(db, "alerts")]
+    assert times == [(format_time(day(2)), None), (format_time(day(2)), format_time(day(2.25)))]
+
+
+def test_a_correction_brings_no_cleared_stuck_alert_back(db):
+    with desk_for(db, config="agent.stuck_after = 2") as desk:
+        shake(desk, 2, 2, step=1)
+        desk.close(2)
+        shake(desk, 2.1, 2, start=2.1)
+        assert desk.report(1.5, "keep") == ["corrected"]
+        assert desk.alerts() == ["+stuck:vibration", "-stuck:vibration"]
+
+
 def send_off_by(desk, offset, minutes, value=2, speed=1):
     for minute in minutes:
         desk.now = day(0.5 + minute * MINUTE / speed)

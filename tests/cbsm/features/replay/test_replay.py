@@ -5,7 +5,7 @@ import pytest
 
 import cbsm as api
 from plant.errors import InputError
-from plant.formats.times import DAY, HOUR, format_time, parse_time, wall_clock
+from plant.formats.times import DAY, HOUR, SECOND, format_time, parse_time, wall_clock
 from policies.policyfile import write_policy
 from tests.support.agents import Desk, day, essence, logged, pump, verdict
 from tests.support.needs import ROOT, shared
@@ -143,3 +143,24 @@ def test_a_bearing_that_fails_below_the_thresholds_is_alerted_by_other_bearings_
     first = next(a for a in result.machines["Bearing2_2"]["alerts"] if a["kind"] == "alarm")
     seconds = (parse_time(first["raised"]) - parse_time("2000-01-01")) / 1e6
     assert 0.9 * 7960 < seconds < 7960
+
+
+@pytest.mark.parametrize(
+    ("offset", "stood"),
+    [(0, []), (20 * SECOND, []), (HOUR, [(day(3), day(3) + HOUR)])],
+    ids=["on the stroke", "within the grace", "later"],
+)
+def test_a_sensor_that_moves_before_its_period_is_decided_is_not_called_stuck(
+    tmp_path, db, config, offset, stood
+):
+    config.write_text(text := DAILY + "agent.stuck_after = 3")
+    rows = [
+        ("m", day(n / 4) + offset, 55 + n % 3, 2 + (n >= 12) * n / 100, None) for n in range(16)
+    ]
+    with Desk(db, text, {None: pump()}) as desk:
+        for _, time, heat, shake, _ in rows:
+            desk.close((time - day(0) - 30 * SECOND) // DAY)
+            desk.read((time - day(0)) / DAY, temperature=heat, vibration=shake)
+    replayed = api.replay(pump(), table(tmp_path / "h.csv", rows), config=config).machines["m"]
+    for alerts in replayed["alerts"], {a["id"]: a for a in logged(db, "alerts")}.values():
+        assert [(parse_time(a["raised"]), parse_time(a["cleared"])) for a in alerts] == stood
