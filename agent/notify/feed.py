@@ -6,11 +6,12 @@ from pathlib import Path
 
 import orjson
 
-from agent.notify.news import Change, Standing
+from agent.notify.news import Change, Standing, with_latest
 from agent.storage import chain
 from agent.storage.archive.files import ArchiveError
 from agent.storage.chain import Head
-from agent.storage.database import reading
+from agent.storage.database import Database, reading
+from agent.targets import ALERTS
 
 # An order that waits for the plan to give it a date is not published, and is no news yet.
 _KINDS = ("kind = 'alert'", "kind = 'order' AND publish")
@@ -49,8 +50,18 @@ class Feed:
                     list(_changes(standing, *record))
             for _, *record in database.execute(f"{_LATER} ORDER BY 1", since):
                 for change in _changes(standing, *record):
-                    hear(change)
+                    hear(_with_condition(database, change))
         self._standing, self.cursor = standing, head
+
+
+def _with_condition(database: Database, change: Change) -> Change:
+    if not change.is_news or change.notice.event == ALERTS:
+        return change
+    query = (
+        "SELECT body FROM machines JOIN records ON seq = last WHERE name = ? AND kind = 'decision'"
+    )
+    decision = database.value(query, change.notice.body["machine"])
+    return change if decision is None else with_latest(change, orjson.loads(decision))
 
 
 def _changes(

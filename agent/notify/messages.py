@@ -12,8 +12,9 @@ from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
 from agent.config import Config
-from agent.notify.news import GAP, RECOVERED, UNHEALTHY, UNSHELVED, Notice
+from agent.notify.news import GAP, LATEST, RECOVERED, UNHEALTHY, UNSHELVED, Notice
 from agent.targets import ALERTS, HEALTH, ORDERS, OVERDUE, Target
+from plant.formats.times import rough_duration
 
 Tone = Literal["failure", "warning", "info", "success"]
 
@@ -138,8 +139,13 @@ class Writer:
             facts = [f"Reason: {body['reason']}", f"Raised: {self._time(body['raised'])}"]
             return facts + ([f"Cleared since: {self._time(t)}"] if (t := body["cleared"]) else [])
         due = self._time(body["due"]) if body["due"] else "no stop has room for it yet"
-        when = " when ordered" if notice.event == OVERDUE else ""
-        facts = [f"Due: {due}", f"Reason{when}: {body['reason']}"]
+        facts, latest = [f"Due: {due}"], body.get(LATEST)
+        if latest:
+            facts.append(f"Condition on {self._time(latest['time'])}: {latest['reason']}")
+            if latest["life"]:
+                facts.append(f"Remaining life: about {rough_duration(latest['life'])}")
+        when = " when ordered" if latest or notice.event == OVERDUE else ""
+        facts.append(f"Reason{when}: {body['reason']}")
         if body["closed"]:
             facts.append(f"Closed since, as {body['state']}: {self._time(body['closed'])}")
         return facts

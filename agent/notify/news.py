@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 from agent.core import orders
 from agent.targets import ALERTS, HEALTH, ORDERS, OVERDUE
-from plant.formats.times import format_time
+from plant.formats.times import format_time, parse_time
 
 Json = dict[str, Any]
 
 UNSHELVED, UNHEALTHY, RECOVERED, GAP = "unshelved", "unhealthy", "recovered", "gap"
+LATEST = "latest"
+"""The key in which an order's notice has what the agent has made of the machine since it opened."""
 
 
 class Notice(NamedTuple):
@@ -75,6 +77,17 @@ class Standing:
         is_overdue = order["state"] == orders.OVERDUE
         yield Change(Notice(ORDERS, ORDERS, order), was is None and not order["closed"])
         yield Change(Notice(OVERDUE, OVERDUE, order), is_overdue and was != orders.OVERDUE)
+
+
+def with_latest(change: Change, decision: Json) -> Change:
+    """An order's reason is as old as the order, so news of it takes a later decision along."""
+    order, end = change.notice.body, parse_time(decision["period_end"])
+    if end <= parse_time(order["opened"]):
+        return change
+    periods = decision["forecast"]["remaining_life"]["median"]
+    life = periods and periods * (end - parse_time(decision["period_start"]))
+    latest = {"time": decision["period_end"], "reason": decision["reason"], "life": life}
+    return change._replace(notice=change.notice._replace(body=order | {LATEST: latest}))
 
 
 class Problems:

@@ -1,5 +1,7 @@
 """What is announced, and in which words."""
 
+from datetime import datetime
+
 import pytest
 
 from agent.ledger.transfer import rename
@@ -7,6 +9,7 @@ from agent.storage import chain
 from agent.storage.database import writing
 from plant.formats.times import DAY, HOUR, MINUTE, SECOND, format_time
 from tests.agent.core.test_orders import GROWING, desk_for, play
+from tests.agent.ledger.test_responses import play as days
 from tests.agent.notify.conftest import Office
 from tests.support.agents import START, day, logged
 
@@ -72,6 +75,30 @@ def test_a_failing_pump_is_announced_once_at_each_stage(db, hook):
         "Trip: m, vibration",
     ]
     assert f"{logged(db, 'orders')[0]['due'][:10]} 00:00 UTC" in hook.taken[0]["message"]
+
+
+def test_news_of_an_older_order_has_the_machines_latest_condition(db, hook):
+    with desk_for(db) as desk:
+        office = Office(db)
+        office.start(table(hook, "events = ['orders', 'overdue']"))
+        for number in range(26):
+            days(desk, number, number + 1)
+            office.turn(DAY)
+        desk.report(26.2, "replace", id="W")
+        days(desk, 26, 28)
+        desk.respond(28.1, withdraw="W")
+        office.turn(DAY)
+    new, overdue, again, *_ = (message["message"] for message in hook.taken)
+    assert ("Condition" in new, "\nReason: With the machine" in new) == (False, True)
+    order = next(each for each in logged(db, "orders") if each["state"] == "overdue")
+    then = next(each for each in logged(db) if each["period_end"] > order["due"])
+    assert then["reason"] != order["reason"]
+    assert overdue.replace(" 00:00 UTC", "").splitlines()[2:5] == [
+        f"Condition on {datetime.fromisoformat(then['period_end']):%a %F}: {then['reason']}",
+        f"Remaining life: about {then['forecast']['remaining_life']['median']} days",
+        f"Reason when ordered: {order['reason']}",
+    ]
+    assert f"Condition on Tue 2026-04-07 00:00 UTC: {logged(db)[-1]['reason']}" in again
 
 
 def test_an_order_is_announced_once_it_has_a_date_in_the_zone_of_the_plan(desk, office, hook):
