@@ -109,7 +109,8 @@ function readings({ latest, speed, period_seconds: period }) {
   if (!heard.length) return span("muted", "None lately");
   const shown = [...heard.filter(({ beyond }) => beyond), ...heard.filter(({ beyond }) => !beyond)].slice(0, MOST_READINGS);
   const isOld = ({ time }) => ((clock.now - Date.parse(time)) / 1000) * speed > 2 * period;
-  return div("readings", heard.filter((each) => shown.includes(each)).map((each) => [
+  return div("readings", heard.filter((each) => shown.includes(each)).map((each) => div(
+    "",
     span("muted", each.sensor),
     span(
       each.beyond ? `beyond text-${limitTone(each.beyond)}` : "",
@@ -117,7 +118,7 @@ function readings({ latest, speed, period_seconds: period }) {
       each.beyond && span("unseen", `, past its ${each.beyond} limit`),
       isOld(each) && div("muted", fromNow(each.time, speed)),
     ),
-  ]));
+  )));
 }
 
 function life({ urgency, reported, recommendation: advice, conditions: names, period_seconds: period, next_decision: next, speed }) {

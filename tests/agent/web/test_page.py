@@ -192,6 +192,20 @@ def test_users_text_stays_text_and_an_update_takes_neither_typing_nor_focus(site
     assert (overflow(browser), browser.get_log("browser")) == (0, [])
 
 
+def test_a_sensors_name_stays_whole_beside_a_reading_past_its_limit(site, browser):
+    site.period(0, hot=(104.5, 14.35), **{f"pump-{n}": (60, 2) for n in range(7)})
+    browser.get(site.serve())
+    shows(browser, "#rows .beyond", "")
+    lines = """return [...document.querySelectorAll('#rows .readings span.muted')].map((name) => {
+        const range = document.createRange();
+        range.selectNodeContents(name);
+        return range.getClientRects().length;
+    })"""
+    for width in (320, 360, PHONE, DESKTOP):
+        set_width(browser, width)
+        assert (browser.execute_script(lines), overflow(browser)) == ([1] * 16, 0), width
+
+
 def test_a_shelf_is_lifted_after_its_alert_and_barred_work_has_no_price(site, browser, db):
     for n, shaking in enumerate((2, 15, 15)):
         site.period(n, a=(60 + n, shaking))
