@@ -25,6 +25,7 @@ def warnings_for(model: Model) -> list[str]:
         *_discount(model),
         *_wear(model),
         *_money(model),
+        *_resale(model),
         *_limits(model),
         *_monitors(model),
         *_lead_times(model),
@@ -115,10 +116,16 @@ def _wear(model: Model) -> Iterator[str]:
 def _money(model: Model) -> Iterator[str]:
     profit, file = model.unmonitored.pomdp.reward, model.file
     running = profit[model.keep]
+    sells = model.rewards.revenue.any()
     if np.ptp(running) == 0:
         yield (
-            "keep earns the same in every state, so no repair can pay; give the worse states "
-            "less demand, more defects, or a cost under actions.keep"
+            f"keep {'earns' if sells else 'costs'} the same in every state, so no repair can pay; "
+            "give the worse states less demand, more defects, or a cost under actions.keep"
+        )
+    elif running[-1] > running[0] and not sells:
+        yield (
+            f"keep costs less in {model.states[-1]!r} than in {model.states[0]!r}; "
+            "give the costs from the best state to the worst"
         )
     elif running[-1] > running[0]:
         yield (
@@ -138,6 +145,24 @@ def _money(model: Model) -> Iterator[str]:
     for kind, tons in (("ghg", model.rewards.ghg), ("waste", model.rewards.waste)):
         if getattr(file.emissions, kind).penalty and not tons.any():
             yield f"emissions.{kind}: has a penalty, but nothing emits; add per_unit or per_period"
+
+
+def _resale(model: Model) -> Iterator[str]:
+    """States may be faults of different kinds, so only those that wear leads to are compared."""
+    if (resale := model.file.resale) is None:
+        return
+    if (pair := (model.file.datasheet or {}).get("resale")) is not None:
+        if pair[1] > pair[0]:
+            yield "resale: a failing machine is worth more than a sound one; swap the two"
+        return
+    wears = np.triu(model.actions[model.keep].transition > 0)
+    gain = np.where(wears, np.subtract.outer(resale, resale).T, 0)
+    if gain.max() > 0:
+        better, worse = (model.states[s] for s in np.unravel_index(gain.argmax(), gain.shape))
+        yield (
+            f"resale: a machine is worth more in {worse!r} than in {better!r}, so wear would pay; "
+            "give the values from the best state to the worst, and a cost of disposal as negative"
+        )
 
 
 def _limits(model: Model) -> Iterator[str]:

@@ -11,6 +11,7 @@ from cbsm.features.solve import unused_keys
 from cbsm.features.sweep.api import sweep
 from plant.errors import InputError
 from plant.modelfile import parse_model
+from plant.plausibility import warnings_for
 from policies.policyfile import dump_policy, parse_policy
 from tests.support.agents import sheet
 from tests.support.plants import changed, load_plant
@@ -107,3 +108,26 @@ def test_a_datasheets_resale_falls_from_the_sound_machine_to_the_failing_one():
     resale = parse_model(sheet(resale=[900, 100])).pomdp.terminal
     assert (resale[0], resale[-2], resale[-1]) == (900, 100, 100)
     assert (np.diff(resale) <= 0).all()
+
+
+@pytest.mark.parametrize(
+    ("resale", "is_warned"),
+    [
+        (RESALE, False),
+        ([7] * 4, False),
+        (RESALE[::-1], True),
+        ([40, 0, 12, -5], True),
+        ([900, 100], False),
+        ([100, 100], False),
+        ([100, 900], True),
+    ],
+)
+def test_check_warns_of_a_resale_that_rises_with_wear(resale, is_warned):
+    is_pair = len(resale) == 2
+    model = (
+        parse_model(sheet(resale=resale))
+        if is_pair
+        else changed(load_plant("failing"), resale=resale)
+    )
+    found = [text for text in warnings_for(model) if text.startswith("resale: ")]
+    assert ["is worth more" in text for text in found] == [True] * is_warned
