@@ -10,6 +10,7 @@ import numpy as np
 from plant.arrays import Floats
 from plant.limits import EXTREME, TRIP
 from plant.model import Model
+from plant.pomdp import Pomdp
 from policies.alpha import TIE, Policy, barred_by_trips, best_actions
 from policies.forecast import Forecast, forecasts
 
@@ -48,7 +49,7 @@ def advise(
     """The advice for each of (N, S) beliefs. `tripped` has each one's sensors past a trip limit."""
     states, actions = policy.pomdp.states, policy.pomdp.actions
     model = policy.source if isinstance(policy.source, Model) else None
-    currency = model.file.currency if model else ""
+    currency, costs = model.file.currency if model else "", has_only_costs(policy.source)
     names = tuple(model.conditions) if model else states
     # Unlike BLAS, einsum gives a machine the same bits whichever others share its batch.
     shares = np.einsum("ns,sc->nc", beliefs, model.membership).clip(max=1) if model else beliefs
@@ -71,7 +72,7 @@ def advise(
         conditions = dict(zip(names, share, strict=True))
         belief = dict(zip(states, row, strict=True))
         allowed = {a: value for a, value in zip(actions, worth, strict=True) if value > -math.inf}
-        reason = _reason(actions[best], conditions, allowed, currency, len(actions))
+        reason = _reason(actions[best], conditions, allowed, currency, costs, len(actions))
         if sensors and model is not None:
             reason = (
                 f"{limits_passed(model, sensors, TRIP)}, so it must not run on unchecked. {reason}"
@@ -79,6 +80,18 @@ def advise(
         values = {action: allowed.get(action) for action in actions}
         advice.append(Advice(actions[best], belief, values, reason, conditions, forecast))
     return advice
+
+
+def has_only_costs(source: Model | Pomdp) -> bool:
+    """A machine that sells nothing earns nothing, even if it has a salvage or a credit."""
+    if isinstance(source, Model):
+        return not source.rewards.revenue.any()
+    return source.costs or not (source.reward > 0).any()
+
+
+def gain_words(gain: float, costs: bool) -> tuple[str, str]:
+    """The verb and the direction for a difference in profit, such as "cost" and "less"."""
+    return "cost" if costs else "earn", "more" if (gain > 0) != costs else "less"
 
 
 def format_money(amount: float, currency: str = "") -> str:
@@ -102,7 +115,12 @@ def limits_passed(model: Model, sensors: Sequence[str], kind: str) -> str:
 
 
 def _reason(
-    action: str, belief: Mapping[str, float], values: Mapping[str, float], currency: str, count: int
+    action: str,
+    belief: Mapping[str, float],
+    values: Mapping[str, float],
+    currency: str,
+    costs: bool,
+    count: int,
 ) -> str:
     """`values` has those of the `count` actions that are allowed."""
     condition = ""
@@ -119,9 +137,10 @@ def _reason(
     margin = values[action] - values[rival]
     if margin < -TIE * abs(values[rival]):
         return f"{condition}, {action} is the best of the other actions."
+    verb, way = gain_words(margin, costs)
     if margin <= 0:
-        return f"{condition}, {action} and {rival} are expected to earn the same."
+        return f"{condition}, {action} and {rival} are expected to {verb} the same."
     return (
-        f"{condition}, {action} is expected to earn {format_money(margin, currency)} "
-        f"more than {rival}, the next best."
+        f"{condition}, {action} is expected to {verb} {format_money(margin, currency)} "
+        f"{way}{' overall' * costs} than {rival}, the next best."
     )

@@ -10,7 +10,7 @@ from cbsm.console.scenarioflags import named_numbers
 from cbsm.display.grids import Grid
 from cbsm.display.terminal import print_json, remark, say
 from cbsm.features.explain.api import explain
-from cbsm.features.explain.text import action_grid, outlook, profit_grid, remarks
+from cbsm.features.explain.text import action_grid, neglect_note, outlook, profit_grid, remarks
 from cbsm.features.explain.thresholds import TITLE, account
 from plant.model import Model
 from policies.policyfile import read_policy
@@ -52,7 +52,7 @@ def command(
     say(f"Advice: {explanation.advice.action}")
     say(explanation.advice.reason)
     parts: list[Grid | str | None] = [action_grid(explanation), profit_grid(explanation)]
-    parts += [outlook(explanation), *remarks(explanation)]
+    parts += [neglect_note(explanation), outlook(explanation), *remarks(explanation)]
     if explanation.acting is not None:
         parts += [TITLE, *account(explanation.acting, solved.model)]
     for part in filter(None, parts):

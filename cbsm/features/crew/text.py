@@ -11,7 +11,7 @@ from cbsm.features.crew.sweep import CrewSweep
 from cbsm.features.simulate.api import CONFIDENCE
 from plant.arrays import Floats
 from plant.formats.times import rough_duration
-from policies.advice import format_money
+from policies.advice import format_money, gain_words, has_only_costs
 
 LABELS = {PLAN: "The plan", FIRST_COME: "First come first served", ALARMS: "Alarm thresholds"}
 
@@ -62,18 +62,20 @@ def verdict(run: CrewSimulation) -> str:
         mean, high = (per_year(model, n) for n in _mean_and_top(samples))
         return f"{format_money(abs(mean), model.file.currency)} (± {format_money(high - mean)})"
 
+    costs = has_only_costs(model)
     for name in (name for name in run.samples if name != PLAN):
         (low, high), rival = estimate(run.behind(name))["interval"], LABELS[name].lower()
         if low <= 0 <= high:
             sentences.append(f"This run cannot tell the plan from {rival}; more --fleets may.")
         else:
-            more = "more" if low > 0 else "less"
+            verb, way = gain_words(low, costs)
             sentences.append(
-                f"The plan earns {yearly(run.behind(name))} a year {more} than {rival}."
+                f"The plan {verb}s {yearly(run.behind(name))} a year {way} than {rival}."
             )
     if (best := run.best_possible) is not None:
+        limit, amount = ("cost under", -best) if costs and best < 0 else ("earn over", best)
         sentences.append(
-            f"No plan can earn over {format_money(per_year(model, best), model.file.currency)} a "
+            f"No plan can {limit} {format_money(per_year(model, amount), model.file.currency)} a "
             f"year, which is {yearly(best - run.samples[PLAN]['worth'])} from this one. That bound "
             "lets work be done at once, and holds the crew to its limit only on average."
         )

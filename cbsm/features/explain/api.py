@@ -12,7 +12,7 @@ from cbsm.features.solve import gap_share
 from plant.arrays import Floats
 from plant.errors import InputError
 from plant.model import KEEP, Model
-from policies.advice import Advice, advise, format_money
+from policies.advice import Advice, advise, format_money, gain_words, has_only_costs
 from policies.alpha import Policy, best_actions
 from solvers.core.run import Stop
 
@@ -26,6 +26,7 @@ _CUT_SHORT: dict[str, str] = {
 @dataclass(frozen=True)
 class Explanation:
     """`this_period` holds, by action, the expected `profit` of the coming period and its parts.
+    `neglect` is the part that nobody pays: the solver's charge for leaving a machine failed.
     The last period also has the discounted `resale`. An action that is not allowed has None.
 
     `when_certain` is the advice by state, were that state known. `always` says why, if it is
@@ -100,9 +101,7 @@ def _this_period(
         parts["resale"] = policy.pomdp.discount * policy.pomdp.transition @ policy.terminal
     if isinstance(policy.source, Model):
         rewards = policy.source.rewards
-        parts |= {"revenue": rewards.revenue, **rewards.costs}
-        if "failure" in parts:
-            parts["failure"] = rewards.failure + rewards.neglect
+        parts |= {"revenue": rewards.revenue, **rewards.costs, "neglect": rewards.neglect}
         parts |= {"ghg_tons": rewards.ghg, "waste_tons": rewards.waste}
     return {
         action: {name: float(table[index] @ belief) for name, table in parts.items()}
@@ -115,13 +114,14 @@ def _this_period(
 def _why_always(policy: Policy, action: int, values: Floats, periods_left: int | None) -> str:
     """Find the state where another action comes closest, and split its loss into now and later."""
     pomdp, currency = policy.pomdp, currency_of(policy.source)
-    name = pomdp.actions[action]
+    name, costs = pomdp.actions[action], has_only_costs(policy.source)
     if len(pomdp.actions) == 1:
         return f"The advice is {name} in every state, because the model has no other action."
     opening = f"The advice is {name} in every state"
     if name == KEEP and np.ptp(pomdp.reward[action]) == 0:
+        alike = "costs no more than" if costs else "earns as much as"
         return (
-            f"{opening}, because a worn machine earns as much as a new one in this model. "
+            f"{opening}, because a worn machine {alike} a new one in this model. "
             "Give the worse states a cost, a lower demand or more defects."
         )
     shortfall = values[:, [action]] - values
@@ -135,13 +135,14 @@ def _why_always(policy: Policy, action: int, values: Floats, periods_left: int |
     later = float(-shortfall[state, rival] - now)
 
     def change(amount: float) -> str:
-        return f"{format_money(abs(amount), currency)} {'more' if amount > 0 else 'less'}"
+        return f"{format_money(abs(amount), currency)} {gain_words(amount, costs)[1]}"
 
     reach = min(periods_left or np.inf, 1 / (1 - pomdp.discount) if pomdp.discount < 1 else np.inf)
     return (
         f"{opening}. In state {pomdp.states[state]} the next best is {pomdp.actions[rival]}, "
-        f"which earns {change(now)} in this period and {change(later)} afterwards. The policy "
-        f"looks about {reach:,.0f} periods ahead. Check the actions' costs and the discount."
+        f"which {gain_words(now, costs)[0]}s {change(now)} in this period and {change(later)} "
+        f"afterwards. The policy looks about {reach:,.0f} periods ahead. "
+        "Check the actions' costs and the discount."
     )
 
 
@@ -160,7 +161,7 @@ def _quality(policy: Policy) -> str:
         return f"{earns}. To prove how much more is possible, solve with --solver auto."
     gap = max(upper - lower, 0.0)
     if gap <= 1e-12 * abs(upper):
-        return f"{earns}, and no policy can earn more."
+        return f"{earns}, and no policy can do better."
     part = gap_share(policy)
     share = f" ({100 * part:.2g}% of the cost that decisions can influence)" if part else ""
     return f"{earns}, and no policy can beat that by over {format_money(gap, currency)}{share}."

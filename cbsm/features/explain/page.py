@@ -41,6 +41,8 @@ def explanation_page(explanation: Explanation) -> Page:
     if (grid := words.profit_grid(explanation)) is not None:
         page.heading("What this period's profit is made of")
         page.table(*grid)
+    if note := words.neglect_note(explanation):
+        page.text(note)
     if (outlook := words.outlook(explanation)) and isinstance(source, Model):
         page.heading("If nothing is done")
         page.text(outlook)

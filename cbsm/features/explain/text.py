@@ -6,6 +6,7 @@ from itertools import groupby
 from cbsm.display.grids import Grid, column, in_units
 from cbsm.display.wording import NOT_ALLOWED, currency_of, time_of
 from cbsm.features.explain.api import Explanation
+from policies.advice import has_only_costs
 
 _MONEY = {
     "revenue": "Revenue",
@@ -14,7 +15,8 @@ _MONEY = {
     "maintenance": "Maintenance, less salvage",
     "ghg_penalty": "CO2 penalty",
     "waste_penalty": "Waste penalty",
-    "failure": "Risk of failure",
+    "failure": "Failure and downtime",
+    "neglect": "Charge for leaving it failed",
     "profit": "Profit",
 }
 _TONS = {"ghg_tons": "CO2 (t)", "waste_tons": "Waste (t)"}
@@ -50,6 +52,19 @@ def profit_grid(explanation: Explanation) -> Grid | None:
     return Grid([title, *periods], rows, highlight=len(money) - 1)
 
 
+def neglect_note(explanation: Explanation) -> str | None:
+    """What the charge for leaving a machine failed is, wherever the figures hold one."""
+    periods = explanation.this_period.items()
+    if not (charged := [name for name, parts in periods if parts and parts.get("neglect")]):
+        return None
+    return (
+        "Nobody pays the charge for leaving it failed. For each period in which a failed machine "
+        "gets no repair, the solver counts the failure's cost again, and whatever waiting would "
+        "save, so that it never advises leaving one broken. The charge is in the profit and the "
+        f"expected profit of {' and '.join(charged)}, and in any margin against that."
+    )
+
+
 def outlook(explanation: Explanation) -> str | None:
     """How long the machine has, if nothing is done."""
     if (forecast := explanation.advice.forecast) is None:
@@ -75,7 +90,7 @@ def remarks(explanation: Explanation) -> list[str]:
     texts = [explanation.always or _when_certain(explanation), explanation.quality]
     if explanation.periods_left is not None:
         texts.insert(0, f"Decisions left, this one included: {explanation.periods_left}.")
-    if explanation.policy.pomdp.costs:
+    if has_only_costs(explanation.policy.source):
         texts.append("The model gives costs, which appear here as negative profits.")
     return texts
 

@@ -7,7 +7,7 @@ from cbsm.display.grids import Grid, column, decimals, in_units
 from cbsm.display.wording import EMISSIONS, currency_of, per_year, period_label
 from cbsm.features.simulate.api import CEILING, CONFIDENCE, POMDP, Simulation
 from plant.model import Model
-from policies.advice import format_money
+from policies.advice import format_money, gain_words, has_only_costs
 from simulators.offline import Estimate
 from simulators.scenario import AS_MODELLED
 
@@ -101,9 +101,10 @@ def verdict(run: Simulation) -> str | None:
     opening = f"The best of the usual rules is: {LABELS[name].lower()}."
     if not abs(gain.mean) > run.margin(gain):
         return f"{opening} This run cannot tell its profit a period from the policy's."
+    verb, way = gain_words(gain.mean, has_only_costs(source))
     return (
-        f"{opening} The policy earns {format_money(abs(gain.mean), currency)} "
-        f"(± {format_money(run.margin(gain))}) {'more' if gain.mean > 0 else 'less'} a period, "
+        f"{opening} The policy {verb}s {format_money(abs(gain.mean), currency)} "
+        f"(± {format_money(run.margin(gain))}) {way} a period, "
         f"or {format_money(per_year(source, abs(gain.mean)), currency)} a year for each machine."
     )
 

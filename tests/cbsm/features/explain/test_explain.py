@@ -4,12 +4,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cbsm.cli import main
+from cbsm.display.wording import currency_of
 from cbsm.features.explain.api import explain
-from cbsm.features.explain.text import profit_grid
+from cbsm.features.explain.text import neglect_note, profit_grid
 from cbsm.features.solve import solve
 from plant.errors import InputError
+from policies.advice import format_money
 from policies.alpha import Policy
 from policies.policyfile import write_policy
+from tests.support.agents import from_datasheet
 from tests.support.cases import EXPECTED, SMALL, load_case
 from tests.support.plants import changed, solved
 from tests.support.processes import cbsm
@@ -61,14 +65,14 @@ def test_one_action_everywhere_is_explained_by_what_the_next_best_would_cost():
 
 def test_a_model_in_which_wear_costs_nothing_is_told_so():
     model = changed(load_case(), production={}, emissions={})
-    assert "a worn machine earns as much as a new one" in explain(solve(model)).always
+    assert "a worn machine costs no more than a new one" in explain(solve(model)).always
 
 
 @pytest.mark.parametrize(
     ("lower", "upper", "words"),
     [
         (1000, 1010, "at least 1,000, and no policy can beat that by over 10.0 (2% of the cost"),
-        (1000, 1000, "no policy can earn more"),
+        (1000, 1000, "no policy can do better"),
         (1000, None, "To prove how much more is possible"),
         (None, None, "Nothing is proved"),
     ],
@@ -80,3 +84,40 @@ def test_only_what_was_proved_is_claimed(lower, upper, words):
     provenance = replace(solution.provenance, value=ideal - 500, **bounds)
     policy = Policy(solved().source, replace(solution, provenance=provenance))
     assert words in explain(policy).quality
+
+
+def test_the_charge_for_leaving_a_machine_failed_is_set_apart_and_explained(tmp_path, capsys):
+    policy = from_datasheet()
+    failure, broken = policy.model.file.failure, np.eye(len(policy.pomdp.states))[-1]
+    keep = explain(policy, broken).this_period["keep"]
+    assert keep["failure"] == failure.downtime  # of one day
+    assert keep["neglect"] > failure.cost
+    assert keep["profit"] == pytest.approx(-keep["failure"] - keep["neglect"])
+    assert neglect_note(explain(policy)) is None
+    write_policy(policy, path := tmp_path / "p")
+    with pytest.raises(SystemExit, match="0"):
+        main(["explain", str(path), "--belief", "failed=1", "--report", str(tmp_path / "r.html")])
+    for text in capsys.readouterr().out, (tmp_path / "r.html").read_text():
+        assert "Charge for leaving it failed" in text
+        assert "Nobody pays the charge" in text
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (solved, "earn {} more"),
+        (from_datasheet, "cost {} less overall"),
+        (lambda: Policy(solved().pomdp, solved().solution), "earn {} more"),
+        (
+            lambda: Policy(replace(solved().pomdp, costs=True), solved().solution),
+            "cost {} less overall",
+        ),
+    ],
+    ids=["sales", "datasheet", "rewards", "costs"],
+)
+def test_a_reason_speaks_of_earning_only_where_there_is_income(make, words):
+    policy = make()
+    advice = explain(policy).advice
+    best, second, *_ = sorted(advice.allowed.values(), reverse=True)
+    margin = format_money(best - second, currency_of(policy.source))
+    assert f"{advice.action} is expected to {words.format(margin)} than" in advice.reason
