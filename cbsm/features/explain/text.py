@@ -54,14 +54,13 @@ def profit_grid(explanation: Explanation) -> Grid | None:
 
 def neglect_note(explanation: Explanation) -> str | None:
     """What the charge for leaving a machine failed is, wherever the figures hold one."""
-    periods = explanation.this_period.items()
-    if not (charged := [name for name, parts in periods if parts and parts.get("neglect")]):
+    if not any(parts and parts.get("neglect") for parts in explanation.this_period.values()):
         return None
     return (
         "Nobody pays the charge for leaving it failed. For each period in which a failed machine "
         "gets no repair, the solver counts the failure's cost again, and whatever waiting would "
-        "save, so that it never advises leaving one broken. The charge is in the profit and the "
-        f"expected profit of {' and '.join(charged)}, and in any margin against that."
+        "save, so that it never advises leaving one broken. The charge also counts in those "
+        "actions' expected profit from now on, and so in the advice's margin over them."
     )
 
 

@@ -112,7 +112,7 @@ def test_reopening_the_mistakes_own_order_lifts_no_earlier_rejection(tmp_path):
 
 
 def test_work_done_on_the_mistakes_own_order_counts_as_the_twins_report_does(tmp_path):
-    story = Story(3, 6, "failure", 9, 12, {8: "reject", 12: "complete"})
+    story = Story(3, 6, "failure", 10, 12, {9: "reject", 12: "complete"})
     assert tell(tmp_path, story)[0] == [({}, {})] * 5
 
 

@@ -54,7 +54,7 @@ def test_the_plan_beats_the_simpler_ways_and_the_bound_beats_it(files, tmp_path)
     assert found["bound"]["ahead_of_plan"]["interval"][0] > 0
     assert 0.5 < plan["per_period"]["crew_busy"]["mean"] <= 1
     assert {"cost", "availability", "ghg", "waste"} <= plan["per_period"].keys()
-    assert "No plan can earn over" in (tmp_path / "r.html").read_text()
+    assert "No plan can cost under" in (tmp_path / "r.html").read_text()
     assert (tmp_path / "c.csv").read_text().count("\n") == 4
 
 
