@@ -18,8 +18,6 @@ from solvers.pointbased.interpolation import Simplex, best_mixture
 
 POINTS, ROWS, MEMBERS, FULL = range(4)
 """What `Graph.sizes` counts. FULL is set once room has run out."""
-_UNLIKELY = 1e-4
-"""A row with less chance than this gets no mixture until it is shown to matter."""
 
 
 @record("I1 F2 I1 I1 N2 N1 N1 N1 N1 N1 N1 F1 N1")
@@ -46,7 +44,7 @@ class Graph(NamedTuple):
     twins: Indices
 
 
-@record("F2 F1 F1 Shelves S1 I1 F1 F1 float Simplex F1 F1")
+@record("F2 F1 F1 Shelves S1 I1 F1 F1 float float Simplex F1 F1")
 class Outlook(NamedTuple):
     """The values that the graph is changed by.
 
@@ -55,6 +53,7 @@ class Outlook(NamedTuple):
     shelves    the points that may join mixtures; point p is columns[p], and saves offers[that]
     trim       (S,) a new point is rid of smaller chances; no mixture minds those below `faint`
     tolerance  the gain in a period that is not worth pursuing
+    unlikely   a row with less chance gets no mixture until it is shown to matter
     """
 
     revealing: Floats
@@ -66,6 +65,7 @@ class Outlook(NamedTuple):
     trim: Floats
     faint: Floats
     tolerance: float
+    unlikely: float
     simplex: Simplex
     predicted: Floats
     target: Floats
@@ -191,7 +191,7 @@ def settle(d: Dynamics, g: Graph, view: Outlook, point: int) -> int:
             g.owners[row] = point * actions + best
             into, chance = aim(d, g, view, row, owner)
             owner = g.owners[row]
-            if chance > _UNLIKELY:
+            if chance > view.unlikely:
                 refit(g, view, row, into)
     corners = view.corners[d.bounds[block] : d.bounds[block + 1]]
     view.savings[point] = dot(g.points[point], corners) - most

@@ -26,6 +26,7 @@ from solvers.pointbased.graph import (
     add_point,
     aim,
     mixed,
+    offer,
     refit,
     settle,
 )
@@ -91,11 +92,16 @@ def measure(d: Dynamics, g: Graph, view: Outlook, guide: Guide, rows: Ints, loss
 def _extend(
     d: Dynamics, g: Graph, view: Outlook, guide: Guide, row: int, block: int, chance: float
 ) -> int:
+    known, mixture = g.sizes[POINTS], mixed(g, row, guide.savings)
     point = add_point(g, view, row, block, chance)
     if point >= 0:
         belief, stock = g.points[point], guide.stock
         corners = stock.corners[d.bounds[block] : d.bounds[block + 1]]
         guide.savings[point] = dot(belief, corners) - value_at(stock, block, belief)[1]
+    if point >= known:
+        # Once backed up it will save about what the row lost, so mixtures may count on that now.
+        view.savings[point] += max(guide.savings[point] - mixture / chance, 0)
+        offer(g, view, point)
     return point
 
 

@@ -203,6 +203,7 @@ class UpperBound:
             trim=trim,
             faint=trim / 100,
             tolerance=tolerance,
+            unlikely=min(30 * tolerance / float(stakes.min()), 1e-4),
             simplex=simplex_for(width, rooms.max()),
             predicted=np.empty(len(corners)),
             target=np.empty(width),
