@@ -62,12 +62,6 @@ def passage(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-def finite_part(function: Function) -> Function:
-    """A part that meets finite numbers only, which lets it take maxima many at a time."""
-    options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "fastmath": True}
-    return cast(Function, numba.njit(**options)(function))
-
-
 def record(fields: str) -> Callable[[Record], Record]:
     """Let kernels take a named tuple, whose fields have these types, under its class's name."""
 

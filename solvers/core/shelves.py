@@ -10,8 +10,11 @@ import numpy as np
 
 from plant.arrays import Floats, Ints
 from solvers.core.blocks import Beliefs, Blocks, Nodes, dot
-from solvers.core.native import Singles, finite_part, integer, kernel, part, record
+from solvers.core.native import Singles, integer, kernel, part, record, small_part
+from solvers.core.simd import SINGLES, if_greater, largest, load, maximum, single_ramp, singles
 
+STRIDE = 2 * SINGLES
+"""Columns are read so many at a time, so a table has as many to spare."""
 _LOWEST = -1e30
 """Single precision ends near here, and any prohibitive cost is as bad as another."""
 
@@ -29,7 +32,7 @@ class Shelves(NamedTuple):
     ends: Ints
 
 
-@record("Shelves F2 I1 I1 I1 F1 F1 F1 I1 S1 I1 S1 I1 F1")
+@record("Shelves F2 I1 I1 I1 F1 F1 F1 I1 I1 S1 I1 F1")
 class Stock(NamedTuple):
     """The first size[0] of `vectors`, `actions` and `blocks` are nodes; the rest is room for more.
 
@@ -46,7 +49,6 @@ class Stock(NamedTuple):
     spread: Floats
     corners: Floats
     known: Ints
-    scores: Singles
     used: Ints
     factors: Singles
     places: Ints
@@ -55,7 +57,7 @@ class Stock(NamedTuple):
 
 def empty_shelves(blocks: Blocks, rooms: Ints) -> Shelves:
     firsts = np.append(0, rooms.cumsum())
-    table = np.empty((blocks.inside.shape[1], firsts[-1]), np.float32)
+    table = np.zeros((blocks.inside.shape[1], firsts[-1] + STRIDE), np.float32)
     names = np.empty(firsts[-1], np.int64)
     return Shelves(
         blocks.dynamics.bounds, blocks.dynamics.work, table, names, firsts, firsts[:-1].copy()
@@ -79,9 +81,8 @@ def stock_of(blocks: Blocks, nodes: Nodes, more: Ints | None = None) -> Stock:
         np.zeros(states),
         np.full(states, -np.inf),
         np.zeros(states, np.int64),
-        np.empty(rooms.max(), np.float32),
-        np.empty(width + 4, np.int64),
-        np.empty(width + 4, np.float32),
+        np.empty(width, np.int64),
+        np.empty(width, np.float32),
         np.empty(width + 1, np.int64),
         np.empty(width + 1),
     )
@@ -128,39 +129,27 @@ def _fill(stock: Stock, count: int) -> None:
     stock.size[0] = count
 
 
-@finite_part
-def add_rows(
-    table: Singles, first: int, used: Ints, factors: Singles, count: int, scores: Singles
-) -> None:
-    """Add these rows of the table, from column `first` on and times their factors, to the scores.
-
-    They go four at a time, so `used` and `factors` need room for three more.
-    """
-    end = first + len(scores)
-    for j in range(count, count + 3):
-        used[j], factors[j] = used[0], 0
-    for j in range(0, count, 4):
-        a, b = table[used[j], first:end], table[used[j + 1], first:end]
-        c, d = table[used[j + 2], first:end], table[used[j + 3], first:end]
-        p, q, r, s = factors[j], factors[j + 1], factors[j + 2], factors[j + 3]
-        for k in range(len(scores)):
-            scores[k] += p * a[k] + q * b[k] + r * c[k] + s * d[k]
-
-
-@finite_part
-def highest(scores: Singles) -> int:
-    """The place of the highest score; of equals, the last."""
-    most = scores[0]
-    for k in range(len(scores)):
-        most = scores[k] if scores[k] > most else most
-    place = np.int32(0)
-    for k in range(len(scores)):
-        found = np.int32(k) if scores[k] == most else np.int32(0)
-        place = found if found > place else place
-    return int(place)
+@small_part
+def _highest(
+    table: Singles, first: int, size: int, used: Ints, factors: Singles, count: int
+) -> int:
+    """Of so many columns from `first` on, that whose `used` rows, times their factors, add up to
+    most; of equals, the last."""
+    none, end, lanes = singles(-np.inf), singles(size), single_ramp()
+    best, place = none, singles(0)
+    for column in range(first, first + size, STRIDE):
+        one = two = singles(0)
+        for j in range(np.uint64(count)):
+            one = one + singles(factors[j]) * load(table, used[j], column)
+            two = two + singles(factors[j]) * load(table, used[j], column + SINGLES)
+        for scores in (one, two):
+            valid = if_greater(end, lanes, scores, none)
+            place = if_greater(best, valid, place, lanes)
+            best, lanes = maximum(valid, best), lanes + singles(SINGLES)
+    return min(int(largest(if_greater(singles(largest(best)), best, none, place))), size - 1)
 
 
-@part
+@small_part
 def best_node(
     stock: Stock, block: int, places: Ints, weights: Floats, negligible: float, usual: int
 ) -> tuple[int, float]:
@@ -175,20 +164,21 @@ def best_node(
     spread, corners = stock.spread[low:], stock.corners[low:]
     for j in range(len(places)):
         mass = max(mass, weights[j])
+    scale, size = 1 / max(mass, 1e-300), shelves.ends[block] - first
     for j in range(len(places)):
-        if weights[j] * spread[places[j]] > negligible:
-            stock.used[count], stock.factors[count] = places[j], weights[j] / mass
+        if weights[j] * spread[np.uint64(places[j])] > negligible:
+            stock.used[np.uint64(count)] = places[j]
+            stock.factors[np.uint64(count)] = weights[j] * scale
             count += 1
     node = usual if usual >= 0 else shelves.names[first]
-    scores = stock.scores[: shelves.ends[block] - first if count else 0]
     if count:
-        scores[:] = 0
-        add_rows(shelves.table, first, stock.used, stock.factors, count, scores)
-        node = shelves.names[first + highest(scores)]
+        node = shelves.names[
+            first + _highest(shelves.table, first, size, stock.used, stock.factors, count)
+        ]
     vector, saving = stock.vectors[node], 0.0
     for j in range(len(places)):
-        saving += weights[j] * (corners[places[j]] - vector[places[j]])
-    shelves.work[0] += 80 + 4 * len(places) + (count + 3) * len(scores) / 12
+        saving += weights[j] * (corners[np.uint64(places[j])] - vector[np.uint64(places[j])])
+    shelves.work[0] += 50 + 3 * len(places) + (count + 2) * (size if count else 0) / 16
     return node, saving
 
 

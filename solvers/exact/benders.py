@@ -22,7 +22,7 @@ import numpy as np
 
 from plant.arrays import Floats, Ints
 from solvers.core.native import part
-from solvers.exact.simd import WIDTH, if_greater, largest, load, maximum, ramp, splat, store
+from solvers.core.simd import WIDTH, if_greater, largest, load, maximum, ramp, splat, store
 
 BLOCK = 4 * WIDTH
 CUTS = BLOCK

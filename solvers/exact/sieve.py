@@ -8,6 +8,7 @@ import numpy as np
 
 from plant.arrays import Floats, Ints
 from solvers.core.native import kernel, part
+from solvers.core.simd import WIDTH, if_greater, load, maximum, splat, store
 from solvers.exact.benders import (
     ABSENT,
     BELIEF,
@@ -24,7 +25,6 @@ from solvers.exact.benders import (
     margin,
 )
 from solvers.exact.pruning import ROUNDING
-from solvers.exact.simd import WIDTH, if_greater, load, maximum, splat, store
 
 _SWEEP = 64
 """The next sums that are tried against the mixture that has dismissed one."""

@@ -25,7 +25,7 @@ from solvers.pointbased.upper import UpperBound
 
 _ACCURACY = 0.01
 """Each step may be inexact by this share of the present gap."""
-_SLIGHT_EFFORT, _FAIR_EFFORT, _FULL_EFFORT = 250, 1400, 3500
+_SLIGHT_EFFORT, _FAIR_EFFORT, _FULL_EFFORT = 180, 1400, 3500
 _FIRST_INDUCTION = 300
 """Points from which the search has found enough to plan a finite horizon with."""
 _MOST_SAMPLES = 8000

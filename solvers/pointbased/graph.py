@@ -44,13 +44,13 @@ class Graph(NamedTuple):
     twins: Indices
 
 
-@record("F2 F1 F1 Shelves S1 I1 F1 F1 float float Simplex F1 F1")
+@record("F2 F1 F1 Shelves S2 I1 F1 F1 float float Simplex F1 F1")
 class Outlook(NamedTuple):
     """The values that the graph is changed by.
 
     revealing  (A, S) each action's value if it revealed a state that is worth `corners` (S,)
     savings    (N,) how far each point's value lies below that of its corners
-    shelves    the points that may join mixtures; point p is columns[p], and saves offers[that]
+    shelves    the points that may join mixtures; point p is columns[p], and saves offers[0, that]
     trim       (S,) a new point is rid of smaller chances; no mixture minds those below `faint`
     tolerance  the gain in a period that is not worth pursuing
     unlikely   a row with less chance gets no mixture until it is shown to matter
@@ -165,7 +165,7 @@ def offer(g: Graph, view: Outlook, point: int) -> None:
             shelves.table[i, column] = g.points[point, i]
         shelves.names[column], view.columns[point] = point, column
         shelves.ends[block] += 1
-    view.offers[view.columns[point]] = view.savings[point]
+    view.offers[0, view.columns[point]] = view.savings[point]
 
 
 @part

@@ -17,18 +17,19 @@ from typing import NamedTuple
 import numpy as np
 
 from plant.arrays import Floats, Ints
-from solvers.core.native import Singles, finite_part, integer, part, passage, record
-from solvers.core.shelves import Shelves, add_rows
+from solvers.core.native import Singles, integer, part, passage, record
+from solvers.core.shelves import STRIDE, Shelves
+from solvers.core.simd import SINGLES, if_greater, load, maximum, single_ramp, singles, store
 
 _PIVOT = 1e-7
 """The smallest entry to pivot on."""
 _MARGIN = 1e-10
 """Each row gives up a different multiple of this share, so that no two tie in a ratio test."""
-_SHORTLIST = 16
+_SHORTLIST = SINGLES
 _PASSES = 2
 
 
-@record("F2 F1 F1 I1 I1 F1 F1 I1 F1 F1 I1 S1 S1 S1 I1 S1 I1 F1")
+@record("F2 F1 F1 I1 I1 F1 F1 I1 F1 F1 I1 S1 S2 S2 I1 F1")
 class Simplex(NamedTuple):
     """Room to work in. A variable is named by its point, or by -1 - i for the slack of row i.
 
@@ -53,9 +54,7 @@ class Simplex(NamedTuple):
     used: Ints
     factors: Singles
     reach: Singles
-    scores: Singles
-    chosen: Ints
-    leads: Singles
+    chosen: Singles
     members: Ints
     weights: Floats
 
@@ -76,10 +75,8 @@ def simplex_for(width: int, candidates: int) -> Simplex:
         column=np.empty(width),
         used=np.empty(room, np.int64),
         factors=np.empty(room, np.float32),
-        reach=np.empty(candidates, np.float32),
-        scores=np.empty(candidates, np.float32),
-        chosen=np.empty(_SHORTLIST, np.int64),
-        leads=np.empty(_SHORTLIST, np.float32),
+        reach=np.empty((1, candidates + STRIDE), np.float32),
+        chosen=np.empty((1, _SHORTLIST), np.float32),
         members=np.empty(width, np.int64),
         weights=np.empty(width),
     )
@@ -153,32 +150,42 @@ def _optimise(lp: Simplex, size: int, count: int, tolerance: float) -> int:
     return kept
 
 
-@finite_part
-def _reach(table: Singles, first: int, support: Ints, share: Floats, reach: Singles) -> None:
-    """1 / reach is the most of the belief that each candidate could take alone."""
-    end, last = first + len(reach), len(support) - 1
-    for j in range(0, len(support), 2):
-        k = min(j + 1, last)
-        a, b = table[support[j], first:end], table[support[k], first:end]
-        p, q = np.float32(1 / share[j]), np.float32(1 / share[k])
-        for c in range(len(reach)):
-            ratio = p * a[c] if p * a[c] > q * b[c] else q * b[c]
-            reach[c] = ratio if ratio > reach[c] else reach[c]
+@part
+def _reach(lp: Simplex, table: Singles, first: int, total: int, size: int, states: int) -> None:
+    """Put in `lp.reach` the most of the belief that each candidate could take alone.
+
+    That is 0 for one with a chance outside the belief's support, and beyond the last.
+    """
+    for i in range(size):
+        lp.factors[i] = 1 / lp.share[i]
+    zero, one, whole = singles(0), singles(1), singles(1 - 2e-6 if size < states else 0)
+    for low in range(0, total + SINGLES, SINGLES):
+        inside, most = zero, one
+        for i in range(np.uint64(size if low < total else 0)):
+            chances = load(table, lp.support[i], first + low)
+            inside, most = inside + chances, maximum(chances * singles(lp.factors[i]), most)
+        reach = if_greater(inside, whole, one / most, zero)
+        store(lp.reach, 0, low, if_greater(singles(total - low), single_ramp(), reach, zero))
 
 
-@finite_part
-def _shortlist(scores: Singles, reach: Singles, leads: Singles, chosen: Ints, least: float) -> None:
-    """The best candidate of each of some interleaved groups, or -1 if it gains too little."""
-    for c in range(len(scores)):
-        scores[c] /= reach[c]
-    for g in range(_SHORTLIST):
-        leads[g], chosen[g] = least, -1
-    for low in range(0, len(scores), _SHORTLIST):
-        chunk = scores[low : low + _SHORTLIST]
-        for g in range(len(chunk)):
-            better = chunk[g] > leads[g]
-            chosen[g] = low + g if better else chosen[g]
-            leads[g] = chunk[g] if better else leads[g]
+@part
+def _shortlist(
+    lp: Simplex, table: Singles, offers: Singles, first: int, total: int, count: int, least: float
+) -> None:
+    """Put in `lp.chosen` the best candidate of each lane, or -1 if it gains too little."""
+    for j in range(count):
+        row = -1 - lp.outside[j]
+        lp.used[j], lp.factors[j] = lp.support[row], lp.gains[j] / lp.share[row]
+    best, chosen, lanes = singles(max(least, 1e-30)), singles(-1), single_ramp()
+    for low in range(0, total, STRIDE):
+        one, two = load(offers, 0, first + low), load(offers, 0, first + low + SINGLES)
+        for j in range(np.uint64(count)):
+            one = one + singles(lp.factors[j]) * load(table, lp.used[j], first + low)
+            two = two + singles(lp.factors[j]) * load(table, lp.used[j], first + low + SINGLES)
+        for gains in (one * load(lp.reach, 0, low), two * load(lp.reach, 0, low + SINGLES)):
+            chosen = if_greater(gains, best, lanes, chosen)
+            best, lanes = maximum(gains, best), lanes + singles(SINGLES)
+    store(lp.chosen, 0, 0, chosen)
 
 
 @part
@@ -230,34 +237,18 @@ def best_mixture(
     if size < 2:
         return 0
     total = shelves.ends[block] - first
-    reach, scores = lp.reach[:total], lp.scores[:total]
-    reach[:] = 1
-    if size < len(target):
-        scores[:] = 0
-        for i in range(size):
-            lp.used[i], lp.factors[i] = lp.support[i], 1
-        add_rows(shelves.table, first, lp.used, lp.factors, size, scores)
-        for c in range(total):
-            reach[c] = np.float32(1 if scores[c] > 1 - 2e-6 else 1e30)
-    _reach(shelves.table, first, lp.support[:size], lp.share, reach)
+    _reach(lp, shelves.table, first, total, size, len(target))
     count = integer(0)
     for attempt in range(_PASSES + 1):
         before = count
         if attempt:
-            own = offers[first : first + total]
-            for c in range(total):
-                scores[c] = own[c]
-            for j in range(count):
-                row = -1 - lp.outside[j]
-                lp.used[j], lp.factors[j] = lp.support[row], lp.gains[j] / lp.share[row]
-            add_rows(shelves.table, first, lp.used, lp.factors, count, scores)
-            _shortlist(scores, reach, lp.leads, lp.chosen, tolerance)
+            _shortlist(lp, shelves.table, offers, first, total, count, tolerance)
         for k in range(_SHORTLIST if attempt else known):
-            if not attempt or lp.chosen[k] >= 0:
-                name = shelves.names[first + lp.chosen[k]] if attempt else lp.members[k]
+            if not attempt or lp.chosen[0, k] >= 0:
+                name = shelves.names[first + int(lp.chosen[0, k])] if attempt else lp.members[k]
                 count = _offer(lp, size, count, name, points[name, : len(target)], savings[name])
         if attempt and count == before:
             break
         count = _optimise(lp, size, count, tolerance)
-        shelves.work[0] += 300 + (size + count) * (total / 10 + 12 * (count + 4))
+        shelves.work[0] += 300 + (size + count) * (total / 16 + 12 * (count + 4))
     return _exact(lp, size, target, mass, points)

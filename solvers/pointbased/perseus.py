@@ -11,13 +11,12 @@ proves no upper bound.
 
 import numpy as np
 
-from plant.arrays import Floats
-from policies.solution import Stage
-from solvers.core.backup import backup, best_vectors, joined
-from solvers.core.blocks import Nodes, blocks_of
+from solvers.core.blocks import Beliefs, Blocks, Nodes, blocks_of
 from solvers.core.problem import Problem
 from solvers.core.run import Result, Run, Stop
+from solvers.core.shelves import best_nodes, stock_of
 from solvers.pointbased.lower import LowerBound
+from solvers.pointbased.pointwise import preceding
 from solvers.pointbased.unrolled import planned, stages_of
 
 _SAMPLES = (300, 600, 1200)
@@ -31,7 +30,7 @@ def solve(problem: Problem, run: Run) -> Result:
     if problem.horizon is not None:
         return _solve_finite(problem, run)
     lower = LowerBound(blocks_of(problem), run)
-    stages = 0
+    blocks, stages = lower.blocks, 0
     with run.stoppable():
         lower.begin(problem.values_if_seen())
         for count in _SAMPLES:
@@ -40,16 +39,14 @@ def solve(problem: Problem, run: Run) -> Result:
             gain = tolerance = np.inf
             while gain >= tolerance:
                 tolerance = slack * _tolerance(problem, run, lower.value)
-                stage = Stage(lower.working.vectors, lower.working.actions)
-                before = best_vectors(stage.vectors, beliefs.points)[1]
+                before = best_nodes(stock_of(blocks, lower.working), beliefs)[1]
                 for _ in range(_STAGES_BETWEEN_CHECKS):
-                    stage = backup_stage(problem, run, stage, beliefs.points, tolerance)
+                    lower.working = backup_stage(blocks, run, lower.working, beliefs, tolerance)
                 stages += _STAGES_BETWEEN_CHECKS
-                lower.working = Nodes(stage.vectors, stage.actions, np.zeros_like(stage.actions))
                 lower.improve(
                     beliefs, tolerance * problem.periods, tolerance * problem.periods / 10
                 )
-                after = best_vectors(lower.working.vectors, beliefs.points)[1]
+                after = best_nodes(stock_of(blocks, lower.working), beliefs)[1]
                 gain = np.average(after - before, weights=beliefs.weights) / _STAGES_BETWEEN_CHECKS
                 run.report(f"stage {stages}, {len(lower.working.vectors)} vectors", lower.value)
         run.reason = Stop.CONVERGED
@@ -82,21 +79,10 @@ def _tolerance(problem: Problem, run: Run, value: float) -> float:
     return _DEFAULT_TOLERANCE * max(abs(value) / problem.periods, 1e-4)
 
 
-def backup_stage(problem: Problem, run: Run, old: Stage, beliefs: Floats, slack: float) -> Stage:
+def backup_stage(blocks: Blocks, run: Run, old: Nodes, beliefs: Beliefs, slack: float) -> Nodes:
     """One stage: vectors under which no belief is worth less than before, beyond the slack."""
-    owners, before = best_vectors(old.vectors, beliefs)
-    waiting = run.random.permutation(len(beliefs))
-    parts: list[Stage] = []
-    while len(waiting):
-        run.check()
-        # Backups go in growing batches: later beliefs are the ones that few others serve.
-        drawn, waiting = np.split(waiting, [8 << len(parts)])
-        new = backup(problem, old.vectors, beliefs[drawn])
-        worse = best_vectors(new.vectors, beliefs[drawn])[1] < before[drawn] - slack
-        kept = np.unique(owners[drawn[worse]])
-        part = Stage(
-            np.vstack([new.vectors, old.vectors[kept]]), np.append(new.actions, old.actions[kept])
-        )
-        parts.append(part)
-        waiting = waiting[best_vectors(part.vectors, beliefs[waiting])[1] < before[waiting] - slack]
-    return joined(parts)
+    beliefs = beliefs[run.random.permutation(len(beliefs.points))]
+    owners, before = best_nodes(stock_of(blocks, old), beliefs)
+    new = preceding(blocks, old, beliefs, np.zeros(len(before)), run.check, before - slack)
+    worse = best_nodes(stock_of(blocks, new), beliefs)[1] < before - slack
+    return new + old[np.unique(owners[worse])]

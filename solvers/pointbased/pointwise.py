@@ -50,12 +50,20 @@ def backed_up(
 
 
 def preceding(
-    blocks: Blocks, future: Nodes, beliefs: Beliefs, slacks: Floats, check: Callable[[], None]
+    blocks: Blocks,
+    future: Nodes,
+    beliefs: Beliefs,
+    slacks: Floats,
+    check: Callable[[], None],
+    enough: Floats | None = None,
 ) -> Nodes:
-    """Nodes for one period earlier, which come within its slack of a backup at every belief."""
+    """Nodes for one period earlier, which come within its slack of a backup at every belief.
+
+    A belief is passed over if the nodes made before it are already worth `enough` (N,) there.
+    """
     made, free = stock_of(blocks, future, beliefs.blocks), np.full(len(slacks), ANY_ACTION)
     made.size[0], made.shelves.ends[:] = 0, made.shelves.firsts[:-1]
-    _planned(blocks, stock_of(blocks, future), made, beliefs, free, slacks, check)
+    _planned(blocks, stock_of(blocks, future), made, beliefs, free, slacks, check, enough)
     return nodes_in(made)
 
 
@@ -99,6 +107,7 @@ def _planned(
     actions: Ints,
     slacks: Floats,
     check: Callable[[], None],
+    enough: Floats | None = None,
 ) -> tuple[Plans, Floats, Floats]:
     count, width, links = len(actions), blocks.inside.shape[1], blocks.widths.max()
     tried = np.zeros((blocks.problem.actions, links))
@@ -106,7 +115,8 @@ def _planned(
     states, spans = len(blocks.homes), np.empty((blocks.count, 2), np.int64)
     rooms = np.empty(states), np.empty(width), np.empty(states + 1, np.int64), spans
     desk = _Desk(*rooms, usual, tried.astype(np.int64), tried)
-    values, chances = np.empty(count), np.zeros((count, links))
+    values = np.full(count, np.inf) if enough is None else enough.copy()
+    chances = np.zeros((count, links))
     successors = np.zeros(chances.shape, np.int64)
     tables: tuple[Any, ...] = (
         beliefs.points,
@@ -161,7 +171,7 @@ def _plan(
             desk.usual[link] = value_at(stock, into, likelihood)[0]
         places = desk.places[desk.spans[into, 0] : desk.spans[into, 1]]
         for j in range(len(places)):
-            desk.joint[j] = prior[places[j]] * likelihood[places[j]]
+            desk.joint[j] = prior[np.uint64(places[j])] * likelihood[np.uint64(places[j])]
         for j in range(len(places)):
             chance += desk.joint[j]
         negligible = slack / links / (1 + len(places))
@@ -210,6 +220,7 @@ def _plans(
     chances: Floats,
 ) -> int:
     """If `made` has room, a plan that gains more than the slack over its nodes becomes one.
+    A belief at which those are already worth its entry in `values` gets no plan.
 
     Returns how many beliefs were done before it was time to check the clock.
     """
@@ -223,6 +234,7 @@ def _plans(
             if made.shelves.ends[block] > made.shelves.firsts[block]:
                 node, value = value_at(made, block, points[n])
                 first, most = made.actions[node], value + slacks[n] if has_room else most
+                turns = turns if value < values[n] else 0
         for turn in range(turns):
             action = (first + turn) % len(d.reward)
             value = _plan(d, stock, desk, block, points[n], action, most, slacks[n])

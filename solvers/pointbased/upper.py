@@ -12,7 +12,7 @@ from solvers.core.blocks import Beliefs, Blocks, Nodes
 from solvers.core.native import kernel
 from solvers.core.problem import annuity
 from solvers.core.run import Run, Stop, StoppedError
-from solvers.core.shelves import best_nodes, empty_shelves, stock_of
+from solvers.core.shelves import STRIDE, best_nodes, empty_shelves, stock_of
 from solvers.pointbased.graph import FULL, MEMBERS, POINTS, ROWS, Graph, Outlook, offer
 from solvers.pointbased.interpolation import simplex_for
 from solvers.pointbased.linear import fixed_point
@@ -198,7 +198,7 @@ class UpperBound:
             corners=corners,
             savings=np.pad(self._at_corners(corners) - values, (0, more)),
             shelves=empty_shelves(blocks, rooms),
-            offers=np.empty(rooms.sum(), np.float32),
+            offers=np.zeros((1, rooms.sum() + STRIDE), np.float32),
             columns=np.full(size + more, -1),
             trim=trim,
             faint=trim / 100,
