@@ -115,15 +115,20 @@ class LowerBound:
         return True
 
     def improve(self, beliefs: Beliefs, accuracy: float, lag: float) -> None:
-        """Back up every belief, and evaluate the plans. About `accuracy` of value may be let go.
+        """Back up one belief after another, and wire the result."""
+        slacks = slacks_for(self.blocks.problem, beliefs.weights, accuracy / 4)
+        self.working = backed_up(self.blocks, self.working, beliefs, slacks, self._run.check)[0]
+        self.wire(beliefs, accuracy, lag)
+
+    def wire(self, beliefs: Beliefs, accuracy: float, lag: float) -> None:
+        """Make a controller of the working vectors. About `accuracy` of value may be let go.
 
         The second wiring is tried if the first is worth `lag` less than the working vectors.
         """
         blocks, check, self._beliefs = self.blocks, self._run.check, beliefs
         slacks = slacks_for(blocks.problem, beliefs.weights, accuracy)
         self._slack = accuracy / blocks.problem.periods / 10
-        working = backed_up(blocks, self.working, beliefs, slacks / 4, check)[0]
-        found = working = sufficient(blocks, working, beliefs, slacks)
+        found = working = sufficient(blocks, self.working, beliefs, slacks)
         hoped, values = max(self._at_start(working)[1], self._controlled), []
         for wire in self._wirings:
             check()

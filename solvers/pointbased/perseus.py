@@ -43,9 +43,9 @@ def solve(problem: Problem, run: Run) -> Result:
                 for _ in range(_STAGES_BETWEEN_CHECKS):
                     lower.working = backup_stage(blocks, run, lower.working, beliefs, tolerance)
                 stages += _STAGES_BETWEEN_CHECKS
-                lower.improve(
-                    beliefs, tolerance * problem.periods, tolerance * problem.periods / 10
-                )
+                slacks = np.full(len(before), tolerance / 4)
+                lower.working += preceding(blocks, lower.working, beliefs, slacks, run.check)
+                lower.wire(beliefs, tolerance * problem.periods, tolerance * problem.periods / 10)
                 after = best_nodes(stock_of(blocks, lower.working), beliefs)[1]
                 gain = np.average(after - before, weights=beliefs.weights) / _STAGES_BETWEEN_CHECKS
                 run.report(f"stage {stages}, {len(lower.working.vectors)} vectors", lower.value)
