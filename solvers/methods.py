@@ -114,9 +114,13 @@ def _load(solver: str, run: Run) -> ModuleType:
     """Import a solver's module, which compiles its kernels and no others."""
     run.solver = solver
     with run.paused():
-        from solvers.core.native import on_compiling
+        from solvers.core.native import compiled_meanwhile, on_compiling
 
         with on_compiling(lambda: run.report(COMPILING)):
+            if solver == "bounded":
+                with compiled_meanwhile("solvers.pointbased.search"):
+                    for module in ("lower", "markov"):
+                        importlib.import_module(f"solvers.pointbased.{module}")
             return importlib.import_module(_MODULES[solver])
 
 

@@ -1,10 +1,13 @@
 """Compiling kernels, and keeping the linear algebra library to one thread."""
 
 import inspect
+import os
+import subprocess
+import sys
 import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -119,6 +122,34 @@ def on_compiling(notify: Callable[[], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+@contextmanager
+def compiled_meanwhile(module: str) -> Iterator[None]:
+    """If the block has to compile, another process fills the cache for `module` until it ends.
+
+    Numba compiles on one core. Whatever that process fails to do is done when `module` is imported.
+    """
+    others: list[subprocess.Popen[bytes]] = []
+
+    def begin() -> None:
+        is_python = Path(sys.executable or "").name.lower().startswith("python")
+        if is_python and (os.cpu_count() or 1) > 1:
+            script = f"import sys; sys.path[:] = sys.argv[1:]; import {module}"
+            command = [sys.executable, "-c", script, str(Path(__file__).parents[2]), *sys.path]
+            unheard = subprocess.DEVNULL
+            with suppress(OSError):
+                others.append(subprocess.Popen(command, stdout=unheard, stderr=unheard))
+
+    try:
+        with on_compiling(begin):
+            yield
+        for other in others:
+            other.wait()
+    finally:
+        for other in others:
+            other.kill()
+            other.wait()
 
 
 class _SerialBlas:

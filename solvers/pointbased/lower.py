@@ -36,7 +36,7 @@ _STEPS = 4
 _CORNERS = 150
 _LINEAGE_FROM, _LARGEST_LINEAGE = 100_000, 3_000_000
 """Numbers: in a sample whose controller would be slow to evaluate, and in a lineage's vectors."""
-_NARROWEST = 1000
+_NARROWEST = 400
 """Narrower vectors count as this wide, since so many of them would slow each decision."""
 _WORTH_BUILDING = 0.01
 """The share of the gap that a pass of backups must close, on a running average."""

@@ -31,7 +31,7 @@ from solvers.pointbased.graph import (
     settle,
 )
 
-SETTLE, REFIT, ADD, TRY = range(4)
+SETTLE, MEASURE, REFIT, ADD, TRY = range(5)
 """What `change` can do."""
 _WORK_BETWEEN_CHECKS = 30_000_000
 _STALE = 0.9
@@ -42,7 +42,7 @@ _SHALLOW, _MOST_ADDED = 0.3, 15
 """A trial turns back where this share of the first gap is left, or when it has added so many."""
 
 
-@record("Stock F1 F1 F1 F1 F1 I1")
+@record("Stock F1 F1 F1 F1 F1 F1 I1")
 class Guide(NamedTuple):
     """The lower bound, as the search sees it.
 
@@ -50,6 +50,7 @@ class Guide(NamedTuple):
     savings       (N,) how far the lower bound at each point lies below that at its corners
     row_savings   the same at each row's target, or NaN until it is needed
     row_gaps      the gaps at the corners of each row's target
+    losses        those of the rows that were measured
     """
 
     stock: Stock
@@ -57,6 +58,7 @@ class Guide(NamedTuple):
     savings: Floats
     row_savings: Floats
     row_gaps: Floats
+    losses: Floats
     odds: Floats
     path: Ints
 
@@ -74,18 +76,6 @@ def _measure(d: Dynamics, g: Graph, view: Outlook, guide: Guide, row: int, owner
         guide.row_savings[row] = dot(view.target, stock.corners[low:high]) - lower
         guide.row_gaps[row] = dot(view.target, guide.gaps[low:high])
     return int(g.owners[row])
-
-
-@kernel("Dynamics Graph Outlook Guide I1 F1", allocates=False)
-def measure(d: Dynamics, g: Graph, view: Outlook, guide: Guide, rows: Ints, losses: Floats) -> int:
-    """Put the rows' losses in `losses`. Returns how many were done before it was time to check."""
-    owner, until = integer(-1), d.work[0] + _WORK_BETWEEN_CHECKS
-    for k in range(len(rows)):
-        owner = _measure(d, g, view, guide, rows[k], owner)
-        losses[k] = guide.row_savings[rows[k]] - mixed(g, rows[k], guide.savings)
-        if d.work[0] > until:
-            return k + 1
-    return len(rows)
 
 
 @part
@@ -187,7 +177,8 @@ def _trial(d: Dynamics, g: Graph, view: Outlook, guide: Guide, point: int) -> No
 
 @kernel("Dynamics Graph Outlook Guide int I1", allocates=False)
 def change(d: Dynamics, g: Graph, view: Outlook, guide: Guide, how: int, items: Ints) -> int:
-    """SETTLE these points, REFIT these rows or ADD their targets, or TRY from a point with a seed.
+    """SETTLE these points; MEASURE or REFIT these rows, or ADD their targets; or TRY from a point
+    with a seed. It is one kernel because each would compile all of its parts again.
 
     Returns how many items were done before it was time to check the clock.
     """
@@ -201,6 +192,11 @@ def change(d: Dynamics, g: Graph, view: Outlook, guide: Guide, how: int, items: 
             return k
         if how == SETTLE:
             settle(d, g, view, items[k])
+            continue
+        if how == MEASURE:
+            row = items[k]
+            owner = _measure(d, g, view, guide, row, owner)
+            guide.losses[row] = guide.row_savings[row] - mixed(g, row, guide.savings)
             continue
         block, chance = aim(d, g, view, items[k], owner)
         owner = g.owners[items[k]]

@@ -17,7 +17,7 @@ from solvers.pointbased.graph import FULL, MEMBERS, POINTS, ROWS, Graph, Outlook
 from solvers.pointbased.interpolation import simplex_for
 from solvers.pointbased.linear import fixed_point
 from solvers.pointbased.markov import Chain, back_up, chain_of, expected
-from solvers.pointbased.search import ADD, REFIT, SETTLE, TRY, Guide, change, measure
+from solvers.pointbased.search import ADD, MEASURE, REFIT, SETTLE, TRY, Guide, change
 
 _MEMORY = 160 << 20
 """Bytes for the points, and again for the rows and for the mixtures. They are claimed from the
@@ -224,6 +224,7 @@ class UpperBound:
             ),
             row_savings=np.full(rows, np.nan),
             row_gaps=np.empty(rows),
+            losses=np.zeros(rows),
             odds=np.empty(links + 2 * len(blocks.homes)),
             path=np.empty(_DEEPEST, np.int64),
         )
@@ -236,11 +237,8 @@ class UpperBound:
         widths = blocks.widths[graph.blocks[visited], self._policy[visited]][:, None]
         steps = np.arange(blocks.widths.max())
         rows = (steps + firsts)[(firsts >= 0) & (steps < widths)].astype(np.int64)
-        losses, done = np.empty(len(rows)), 0
-        while done < len(rows):
-            self._run.check()
-            done += measure(blocks.dynamics, graph, view, guide, rows[done:], losses[done:])
-        problem = blocks.problem
+        self._change(view, guide, MEASURE, rows)
+        problem, losses = blocks.problem, guide.losses[rows]
         losses *= self.occupancy[graph.owners[rows] // problem.actions] * problem.periods
         order = np.argsort(-losses, kind="stable")[: np.count_nonzero(losses > 1e-6 * accuracy)]
         return rows[order], losses[order]
