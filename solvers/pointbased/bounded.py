@@ -81,7 +81,7 @@ def _solve_finite(problem: Problem, horizon: int, run: Run) -> Result:
                 continue
             due, periods = int(2.5 * points), []
             accuracy, count = max(wanted / 10, _ACCURACY * gap), _samples(upper)
-            beliefs = _hopes(upper, count) + lower.sample(count)
+            beliefs = blocks.start + _hopes(upper, count) + lower.sample(count)
             for nodes in planned(blocks, problem, run, beliefs, accuracy):
                 periods.append(nodes)
             if (worth := value_of(problem, stages_of(blocks, problem, periods))) >= value:

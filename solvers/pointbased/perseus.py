@@ -61,7 +61,7 @@ def _solve_finite(problem: Problem, run: Run) -> Result:
     periods: list[Nodes] = []
     with run.stoppable():
         lower.begin(endless.values_if_seen())
-        beliefs = lower.sample(_SAMPLES[-1])
+        beliefs = blocks.start + lower.sample(_SAMPLES[-1])
         accuracy = _tolerance(problem, run, lower.value) * problem.periods
         for nodes in planned(blocks, problem, run, beliefs, accuracy):
             periods.append(nodes)

@@ -27,18 +27,18 @@ def planned(
 ) -> Iterator[Nodes]:
     """Each period's nodes, from the last period back. The beliefs must lie in every block.
 
-    About `accuracy` is let go in all, and more if the policy would otherwise grow too large.
+    It uses as many weighty ones as the policy has room for, and lets about `accuracy` go in all.
     """
     blocks, horizon = blocks.discounting(problem.discount), problem.horizon or 0
+    room = min(MOST_NUMBERS // (horizon * blocks.inside.shape[1]), len(beliefs.points))
     beliefs = beliefs[np.argsort(-beliefs.weights, kind="stable")]
+    one_of_each = np.unique(beliefs.blocks, return_index=True)[1]
+    beliefs = beliefs[np.union1d(np.arange(room), one_of_each)]
     slacks, every = slacks_for(problem, beliefs.weights, accuracy), np.arange(blocks.count)
     nodes = Nodes(blocks.cut(blocks.ordered(problem.terminal)), 0 * every, every)
-    room = max(MOST_NUMBERS // (horizon * blocks.inside.shape[1]), blocks.count)
     for _ in range(horizon):
-        nodes = found = preceding(blocks, nodes, beliefs, slacks / 2, run.check)
-        while len((nodes := sufficient(blocks, found, beliefs, slacks)).actions) > room:
-            run.check()
-            slacks = 1.5 * slacks + 1e-15
+        nodes = preceding(blocks, nodes, beliefs, slacks / 2, run.check)
+        nodes = sufficient(blocks, nodes, beliefs, slacks)
         yield nodes
 
 
