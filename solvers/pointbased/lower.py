@@ -34,8 +34,9 @@ from solvers.pointbased.unrolled import Unrolled
 _STEPS = 4
 """Of steering, between two additions of nodes."""
 _CORNERS = 150
-_LINEAGE_FROM, _LARGEST_LINEAGE = 100_000, 3_000_000
-"""Numbers: in a sample whose controller would be slow to evaluate, and in a lineage's vectors."""
+_WIDE_SAMPLE, _DEAR_CONTROLLER, _LARGEST_LINEAGE = 100_000, 20_000, 3_000_000
+"""Numbers: in a sample for which a lineage is begun, in working vectors for which it goes on, and
+in all its vectors."""
 _NARROWEST = 400
 """Narrower vectors count as this wide, since so many of them would slow each decision."""
 _WORTH_BUILDING = 0.01
@@ -101,7 +102,7 @@ class LowerBound:
         Returns whether it did. Once it has not, it never does again.
         """
         lineage, self._lineage = self._lineage, None
-        if lineage is None or (self._built is None and beliefs.points.size < _LINEAGE_FROM):
+        if lineage is None or (self._built is None and beliefs.points.size < _WIDE_SAMPLE):
             return False
         slacks = slacks_for(self.blocks.problem, beliefs.weights, accuracy)
         self.working, self._beliefs = lineage.extend(beliefs, slacks, self._run.check), beliefs
@@ -110,7 +111,8 @@ class LowerBound:
             self._built, self.value = lineage.nodes, self.value + gain
         self._pace = 0.7 * self._pace + 0.3 * gain / gap
         count, width = lineage.nodes.vectors.shape
-        if self._pace > _WORTH_BUILDING and count * max(width, _NARROWEST) < _LARGEST_LINEAGE:
+        pays = self._pace > _WORTH_BUILDING and self.working.vectors.size > _DEAR_CONTROLLER
+        if pays and count * max(width, _NARROWEST) < _LARGEST_LINEAGE:
             self._lineage = lineage
         return True
 
