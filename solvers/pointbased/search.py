@@ -26,7 +26,6 @@ from solvers.pointbased.graph import (
     add_point,
     aim,
     mixed,
-    offer,
     refit,
     settle,
 )
@@ -82,16 +81,11 @@ def _measure(d: Dynamics, g: Graph, view: Outlook, guide: Guide, row: int, owner
 def _extend(
     d: Dynamics, g: Graph, view: Outlook, guide: Guide, row: int, block: int, chance: float
 ) -> int:
-    known, mixture = g.sizes[POINTS], mixed(g, row, guide.savings)
     point = add_point(g, view, row, block, chance)
     if point >= 0:
         belief, stock = g.points[point], guide.stock
         corners = stock.corners[d.bounds[block] : d.bounds[block + 1]]
         guide.savings[point] = dot(belief, corners) - value_at(stock, block, belief)[1]
-    if point >= known:
-        # Once backed up it will save about what the row lost, so mixtures may count on that now.
-        view.savings[point] += max(guide.savings[point] - mixture / chance, 0)
-        offer(g, view, point)
     return point
 
 

@@ -27,9 +27,9 @@ _GROWTH = 0.4
 """The share by which the points grow in a round."""
 _REFITTED = 0.95
 """Mixtures are improved in order of what they add to the gap, until this share of it."""
-_LEAST_DEPTH, _MOST_DEPTH = 0.1, 0.5
-"""The share of the new points that is left to trials: the less, the fewer they added last time.
-The others go to the worst rows."""
+_LEAST_DEPTH, _FULL_DEPTH, _DEEP_FROM = 0.1, 0.5, 2000
+"""The share of the new points that is left to trials; the others go to the worst rows. Until there
+are so many points it is less, if trials added few last time."""
 _POLICY_ITERATIONS = 30
 _DEEPEST = 300
 """The steps of a trial."""
@@ -47,7 +47,7 @@ class UpperBound:
         self.values = self._at_corners(best * blocks.problem.periods)
         self.occupancy = np.full(self.size, 1 / self.size)
         self._policy = np.zeros(self.size, np.int64)
-        self._newest, self._solving, self._depth = self.size, 0.0, _MOST_DEPTH
+        self._newest, self._solving, self._depth = self.size, 0.0, _FULL_DEPTH
         self.value = np.inf
         self._certify()
 
@@ -87,8 +87,8 @@ class UpperBound:
         while self.size < known + new and blocks.work < until and not graph.sizes[FULL]:
             blocks.spend(100_000)
             self._change(view, guide, TRY, np.array([self._start, self._random.integers(1 << 31)]))
-        lacking_share = (known + new - self.size) / max(wanted, 1)
-        self._depth = float(np.clip(1 - lacking_share, _LEAST_DEPTH, _MOST_DEPTH))
+        found = 1 - (known + new - self.size) / max(wanted, 1)
+        self._depth = min(max(found, _LEAST_DEPTH, _FULL_DEPTH * known / _DEEP_FROM), _FULL_DEPTH)
         self.values = self._at_corners(view.corners) - view.savings[: self.size]
         del view, guide
         self.occupancy, began = np.pad(self.occupancy, (0, self.size - known)), blocks.work
