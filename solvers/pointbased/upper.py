@@ -27,9 +27,9 @@ _GROWTH = 0.4
 """The share by which the points grow in a round."""
 _REFITTED = 0.95
 """Mixtures are improved in order of what they add to the gap, until this share of it."""
-_LEAST_DEPTH, _FULL_DEPTH, _DEEP_FROM = 0.1, 0.5, 2000
-"""The share of the new points that is left to trials; the others go to the worst rows. Until there
-are so many points it is less, if trials added few last time."""
+_LEAST_DEPTH, _FULL_DEPTH, _SHORT_ROUND = 0.1, 0.5, 10e6
+"""The share of the new points that is left to trials; the others go to the worst rows. While a
+round takes less than that work, new points count for most, so it falls if trials add few."""
 _POLICY_ITERATIONS = 30
 _DEEPEST = 300
 """The steps of a trial."""
@@ -88,7 +88,8 @@ class UpperBound:
             blocks.spend(100_000)
             self._change(view, guide, TRY, np.array([self._start, self._random.integers(1 << 31)]))
         found = 1 - (known + new - self.size) / max(wanted, 1)
-        self._depth = min(max(found, _LEAST_DEPTH, _FULL_DEPTH * known / _DEEP_FROM), _FULL_DEPTH)
+        is_short = blocks.work - began < _SHORT_ROUND
+        self._depth = min(max(found, _LEAST_DEPTH), _FULL_DEPTH) if is_short else _FULL_DEPTH
         self.values = self._at_corners(view.corners) - view.savings[: self.size]
         del view, guide
         self.occupancy, began = np.pad(self.occupancy, (0, self.size - known)), blocks.work
