@@ -99,15 +99,20 @@ class Policy:
         `periods_left` counts this decision. It matters only with a finite horizon, is held
         between 1 and that horizon, and defaults to all of it.
         """
-        stage = 0
-        if self.horizon is not None:
-            left = self.horizon if periods_left is None else min(max(periods_left, 1), self.horizon)
-            stage = left - 2
-        if stage not in self._lookaheads:
-            end = Stage(self.terminal[None], np.zeros(1, np.int64))
-            future = self.over_ordering(self.stage(stage) if stage >= 0 else end)
-            self._lookaheads[stage] = Lookahead(self.ordering, future)
-        return self._lookaheads[stage].values(padded(beliefs, self.ordering))
+        left = self._left(periods_left)
+        if left not in self._lookaheads:
+            self._lookaheads[left] = Lookahead(self.ordering, self.future(left))
+        return self._lookaheads[left].values(padded(beliefs, self.ordering))
+
+    def future(self, periods_left: int | None) -> AnyStage:
+        """What a decision looks ahead to, over the states of the POMDP that was solved."""
+        index = 0 if self.horizon is None else self._left(periods_left) - 2
+        end = Stage(self.terminal[None], np.zeros(1, np.int64))
+        return self.over_ordering(self.stage(index) if index >= 0 else end)
+
+    def _left(self, periods_left: int | None) -> int:
+        longest = self.horizon or 1
+        return longest if periods_left is None else min(max(periods_left, 1), longest)
 
     @property
     def terminal(self) -> Floats:

@@ -10,20 +10,37 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
-from plant.arrays import frozen
+from plant.arrays import Floats, frozen
 from plant.errors import InputError, shorten
 from plant.formats.cassandra.writer import format_row
 from plant.model import Model, ordering_of
 from plant.pomdp import Pomdp
-from policies.alpha import Policy
+from policies.alpha import Policy, best_actions
 from policies.lookahead import Lookahead
-from policies.solution import AnyStage, Provenance, Solution, Stage
+from policies.solution import AnyStage, BlockStage, Provenance, Solution, Stage
 
 _SAME_MODEL = "give the model that the policy was solved from"
 _MOST_NUMBERS = 25_000_000
 
 _Entry = tuple[str, str, Sequence[str]]
 """A vector's place in its file, its action and its values, as they were written."""
+
+
+def exported(policy: Policy) -> AnyStage:
+    """The first stage, for a peer that acts by its best vector without looking ahead.
+
+    The belief that was solved for may straddle blocks, so it then gets a vector of its own.
+    """
+    pomdp, stages = policy.ordering, policy.as_solved().solution.stages
+    if not isinstance(stages[-1], BlockStage):
+        return stages[-1]
+    belief = np.array(policy.solution.provenance.belief)
+    action = int(best_actions(policy.action_values(belief[None]))[0])
+    future, predicted = policy.future(None), belief @ pomdp.moves[action]
+    heard = pomdp.observation[action].T
+    ahead: Floats = np.sum([seen * future.best_at(predicted * seen) for seen in heard], axis=0)
+    vector = pomdp.priced().reward[action] + pomdp.discount * (pomdp.moves[action] @ ahead)
+    return Stage(np.vstack([stages[-1].vectors, vector]), np.append(stages[-1].actions, action))
 
 
 def format_alpha(stage: AnyStage) -> str:

@@ -110,6 +110,12 @@ def test_format_two_gives_the_model_and_the_advice_that_it_gave():
             assert getattr(found, table) == pytest.approx(getattr(solved, table), rel=1e-6)
 
 
+def test_format_two_holds_sparse_transitions_and_vectors_in_blocks():
+    policy = cbsm.load_policy(TWO / "blocks.policy")
+    assert (policy.id, policy.pomdp.transition.shape) == ("3a97eede6e3a88dd", (3, 100, 100))
+    assert cbsm.recommend(policy).values["listen"] == pytest.approx(19.371368, abs=1e-3)
+
+
 def test_a_database_of_format_two_verifies_and_goes_on_with_its_orders_alerts_and_plan(db):
     shutil.copy(TWO / "audit.db", db)
     shutil.copytree(TWO / "audit.db.archive", archive_folder(db))

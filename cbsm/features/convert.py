@@ -14,7 +14,7 @@ from plant.formats.files import decode, read_bytes, write_atomically
 from plant.model import Model, ordering_of, pomdp_of
 from plant.pomdp import Pomdp
 from policies.alpha import Policy
-from policies.peers import format_alpha, format_sarsop, parse_peer_policy
+from policies.peers import exported, format_alpha, format_sarsop, parse_peer_policy
 from policies.policyfile import LARGEST_FILE, dump_policy, parse_policy
 
 SUFFIXES = (".pomdp", ".toml", ".policy", ".alpha", ".xml")
@@ -51,7 +51,7 @@ def convert(
         if found.horizon is not None:
             notes.append(f"{target} holds only the first of the policy's {found.horizon} stages")
         format_stage = format_alpha if suffix == ".alpha" else format_sarsop
-        write_atomically(target, format_stage(found.as_solved().solution.stages[-1]))
+        write_atomically(target, format_stage(exported(found)))
 
 
 def _read(

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from cbsm.features.solve import load_model
 from plant.errors import InputError
+from plant.formats.cassandra import reader
 from plant.formats.cassandra.reader import parse_pomdp, read_pomdp
 from plant.formats.cassandra.writer import format_pomdp
 from tests.solvers.references import random_pomdp
@@ -195,3 +196,71 @@ def test_a_mangled_file_is_refused_or_is_a_proper_pomdp(changes):
             assert table.min() >= 0
             assert table.sum(axis=-1) == pytest.approx(1)
         assert np.isfinite(pomdp.reward).all()
+
+
+def random_entries(random, is_mdp, states=5, actions=2, observations=2):
+    """Statements in every form, and the tables that they make when each is simply written in."""
+    seen = states if is_mdp else observations
+    shapes = {"T": (actions, states, states), "R": (actions, states, states, seen)[: 4 - is_mdp]}
+    tables = {key: np.zeros(shape) for key, shape in shapes.items()}
+    lines = ["T: * identity"]
+    tables["T"][:] = np.eye(states)
+
+    def write(key, where, values):
+        indices = " : ".join("*" if index == slice(None) else str(index) for index in where)
+        lines.append(f"{key}: {indices} {' '.join(map(repr, np.ravel(values).tolist()))}")
+        tables[key][tuple(where)] = values
+
+    for _ in range(random.integers(1, 12)):
+        key = random.choice(["T", "R"])
+        given = random.integers(max(len(shapes[key]) - 2, 1), len(shapes[key]) + 1)
+        where = [
+            int(random.integers(n)) if random.random() < 0.6 else slice(None) for n in shapes[key]
+        ]
+        if key == "R":
+            write(key, where[:given], random.integers(-9, 9, shapes[key][given:]))
+        elif given == 3:
+            write(key, [*where[:2], slice(None)], 0)
+            for target, chance in zip(
+                random.permutation(states).tolist(), [0.25, 0.75], strict=False
+            ):
+                write(key, [*where[:2], target], 0.5)
+                write(key, [*where[:2], target], chance)
+        else:
+            write(
+                key,
+                where[:given],
+                random.multinomial(4, [1 / states] * states, shapes[key][given:2]) / 4,
+            )
+    return "\n".join(lines), tables["T"], tables["R"]
+
+
+@pytest.mark.parametrize("form", ["whole", "listed", "mdp"])
+def test_later_statements_override_earlier_ones_however_the_table_is_held(monkeypatch, form):
+    if form == "listed":
+        monkeypatch.setattr(reader, "MOST_NUMBERS", 30)
+    head = "states: 5 actions: 2 " + "observations: 2 O: * : * 0.25 0.75 " * (form != "mdp")
+    for seed in range(150):
+        text, transition, reward = random_entries(np.random.default_rng(seed), form == "mdp")
+        pomdp = parse_pomdp(head + text)
+        assert pomdp.moves.is_sparse == (form == "listed")
+        assert pomdp.transition.tolist() == transition.tolist()
+        by_target = reward if form == "mdp" else reward @ [0.25, 0.75]
+        assert pomdp.reward == pytest.approx((transition * by_target).sum(axis=2), abs=1e-12)
+
+
+LARGE = "states: 8000 actions: 2 observations: 1\nO: * uniform\nT: * identity\n"
+
+
+def test_a_row_of_a_large_table_is_scaled_or_refused_as_any_other():
+    notes = []
+    thirds = "".join(f"T: 1 : 7 : {target} 0.33\n" for target in (7, 8, 7999))
+    pomdp = parse_pomdp(LARGE + thirds, "f", notes)
+    assert pomdp.moves[1][[7]].toarray()[0, [7, 8, 7999]] == pytest.approx([1 / 3] * 3)
+    assert notes[0] == "f, line 6: `T: 1 : 7` sums to 0.99 as typed, and was scaled to 1"
+    with pytest.raises(InputError, match=r"line 4: `T: 0 : 5`: sums to 1.5"):
+        parse_pomdp(LARGE + "T: 0 : 5 : 6 0.5")
+    with pytest.raises(InputError, match=r"line 4: `T: 0 : 5`: entry 7 is -0.5"):
+        parse_pomdp(LARGE + "T: 0 : 5 : 6 -0.5")
+    with pytest.raises(InputError, match=r"line 4: .* more than 25,000,000 transitions"):
+        parse_pomdp(LARGE + "T: 0 uniform")

@@ -1,0 +1,130 @@
+"""Models that are held by their nonzero transitions, and policies that are held in blocks."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import cbsm
+from cbsm.features.explain.api import explain
+from plant.errors import InputError
+from plant.formats.cassandra.reader import parse_pomdp
+from plant.transitions import Transitions, entries_of, sparse
+from policies.peers import exported
+from policies.policyfile import dump_policy, parse_policy
+from policies.solution import Stage
+from solvers.methods import SOLVERS
+from tests.solvers.hard_models import FAMILIES, finite_optimum, optimum, typical_reward
+from tests.solvers.test_search import with_clock
+
+TIGER = 19.371368
+"""The tiger problem's value at a discount of 0.95, from pomdp-solve."""
+
+
+def tiger_by_the_hour(hours):
+    """State 2 h + side. The hour is never shown, but it is known at the start."""
+    lines = [f"discount: 0.95 values: reward states: {2 * hours} actions: listen left right"]
+    lines += ["observations: 2 start include: 0 1 O: * uniform R: listen : * : * : * -1"]
+    for state in range(2 * hours):
+        side, later = state % 2, (state // 2 + 1) % hours * 2
+        lines += [f"T: * : {state} : {later + other} 0.5" for other in (0, 1)]
+        lines += [f"T: listen : {state} : {later + other} {int(other == side)}" for other in (0, 1)]
+        lines += [f"O: listen : {state} {('0.85 0.15', '0.15 0.85')[side]}"]
+        lines += [
+            f"R: {1 + door} : {state} : * : * {-100 if door == side else 10}" for door in (0, 1)
+        ]
+    return "\n".join(lines)
+
+
+def held_sparse(pomdp):
+    rows = pomdp.moves.rows
+    return pomdp.changed(transition=Transitions(sparse(rows.shape, *entries_of(rows))))
+
+
+def test_a_model_too_large_for_whole_tables_is_solved_saved_explained_and_simulated(tmp_path):
+    (tmp_path / "large.pomdp").write_text(tiger_by_the_hour(2600))
+    model = cbsm.load_model(tmp_path / "large.pomdp")
+    with pytest.raises(InputError, match="81,120,000 numbers, and the limit is 64,000,000"):
+        model.transition.sum()
+    with pytest.raises(InputError, match="avp takes up to 5,000 states"):
+        cbsm.solve(model, solver="avp")
+    solved = cbsm.solve(model, gap=1, time_limit=np.inf)
+    found = solved.solution.provenance
+    assert TIGER - 1 <= found.lower_bound <= TIGER + 1e-6 <= found.upper_bound + 2e-6
+    data = dump_policy(solved)
+    assert len(data) < 3_000_000
+    policy = parse_policy(data, "p")
+    assert (policy.id, explain(policy).advice.action) == (solved.id, "listen")
+    simulated = cbsm.simulate(policy, machines=100, periods=100).scores["pomdp"].discounted
+    assert abs(simulated.mean - TIGER) < 1 + 4 * simulated.standard_error
+    cbsm.convert(tmp_path / "large.pomdp", tmp_path / "again.pomdp")
+    again = cbsm.load_model(tmp_path / "again.pomdp")
+    np.testing.assert_equal(entries_of(again.moves.rows), entries_of(model.moves.rows))
+
+
+def test_beliefs_that_would_not_fit_in_memory_are_refused():
+    text = "discount: 0.9 states: 6000 actions: 1 observations: 1 O: * uniform T: * identity"
+    with pytest.raises(InputError, match="a belief can span 6,000 of this model's 6,000 states"):
+        cbsm.solve(parse_pomdp(text))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("family", ["sparse", "prohibitive"])
+def test_every_solver_takes_sparse_transitions(solver, family):
+    for seed in range(3):
+        pomdp, horizon = FAMILIES[family](seed), 4 if solver.startswith("dp") else None
+        best = optimum(pomdp) if horizon is None else finite_optimum(pomdp, horizon)
+        size = max(abs(best), typical_reward(pomdp))
+        settings = {"solver": solver, "horizon": horizon, "gap": 1e-4 * size, "time_limit": np.inf}
+        if solver == "perseus-plain" and family == "prohibitive":
+            continue  # it starts from the worst reward, and climbs for thousands of stages
+        found = cbsm.solve(held_sparse(pomdp), **settings).solution.provenance
+        assert best - 1e-3 * size <= found.lower_bound <= best + 1e-10 * size
+        assert found.upper_bound is None or found.upper_bound >= best - 1e-10 * size
+
+
+@pytest.fixture(scope="module", params=[(1, None), (2, None), (3, 5), (5, 1)])
+def in_blocks(request):
+    seed, horizon = request.param
+    large = held_sparse(with_clock(FAMILIES["sparse"](seed), seed))
+    return cbsm.solve(large, horizon=horizon, time_limit=np.inf)
+
+
+def test_vectors_in_blocks_advise_as_they_do_written_out(in_blocks):
+    stages = tuple(Stage(s.vectors, s.actions) for s in in_blocks.solution.stages)
+    whole = cbsm.Policy(replace(in_blocks.pomdp), replace(in_blocks.solution, stages=stages))
+    random, states = np.random.default_rng(0), len(whole.pomdp.states)
+    beliefs = random.random((200, states)) * (random.random((200, states)) < 0.02)
+    beliefs = np.vstack([beliefs, np.eye(states), whole.pomdp.start])
+    back = parse_policy(dump_policy(in_blocks), "p")
+    assert back.action_values(beliefs) == pytest.approx(whole.action_values(beliefs), abs=1e-10)
+    assert in_blocks.solution.stages[0].rows.shape[1] <= 6
+
+
+def test_a_peer_finds_the_value_and_the_action_of_the_start_among_them(in_blocks):
+    stage, start = exported(in_blocks), in_blocks.pomdp.start
+    worth = stage.vectors @ start
+    assert worth.max() == pytest.approx(in_blocks.solution.provenance.value)
+    assert in_blocks.action_values(start[None])[0, stage.actions[worth.argmax()]] == pytest.approx(
+        worth.max()
+    )
+
+
+def test_edited_blocks_and_transitions_are_refused(in_blocks):
+    edits = [
+        (lambda file: file["members"].reverse(), "changed after solving"),
+        (lambda file: file["members"].pop(), "the blocks do not match"),
+        (lambda file: file.pop("members"), "the vectors do not match"),
+        (lambda file: file["stages"][0]["blocks"].pop(), "do not match the blocks"),
+        (lambda file: file["stages"][0].update(elsewhere=1), "changed after solving"),
+        (lambda file: file["pomdp"]["transition"]["targets"].reverse(), "changed after solving"),
+        (lambda file: file["pomdp"]["transition"]["rows"].append(10**12), "is damaged"),
+        (lambda file: file["pomdp"]["transition"].pop("chances"), "is damaged"),
+    ]
+    for edit, message in edits:
+        file = json.loads(dump_policy(in_blocks))
+        assert file["format"] == 2
+        edit(file)
+        with pytest.raises(InputError, match=message):
+            parse_policy(json.dumps(file).encode(), "p")
