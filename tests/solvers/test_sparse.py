@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cbsm
+from cbsm.features.convert import convert
 from cbsm.features.explain.api import explain
 from plant.errors import InputError
 from plant.formats.cassandra.reader import parse_pomdp
@@ -58,7 +59,7 @@ def test_a_model_too_large_for_whole_tables_is_solved_saved_explained_and_simula
     assert (policy.id, explain(policy).advice.action) == (solved.id, "listen")
     simulated = cbsm.simulate(policy, machines=100, periods=100).scores["pomdp"].discounted
     assert abs(simulated.mean - TIGER) < 1 + 4 * simulated.standard_error
-    cbsm.convert(tmp_path / "large.pomdp", tmp_path / "again.pomdp")
+    convert(tmp_path / "large.pomdp", tmp_path / "again.pomdp")
     again = cbsm.load_model(tmp_path / "again.pomdp")
     np.testing.assert_equal(entries_of(again.moves.rows), entries_of(model.moves.rows))
 
