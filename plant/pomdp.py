@@ -18,24 +18,23 @@ RULED_OUT = 1e-24
 
 
 class _Table:
-    """The field `transition`, which may also be given as Transitions.
-
-    It is kept in `moves`, and written out whole only if it is read.
-    """
+    """The field `transition`. Sparse Transitions are written out only if it is read."""
 
     def __get__(self, pomdp: "Pomdp | None", _: object = None) -> Floats:
         if pomdp is None:
             raise AttributeError("transition")  # so the field has no default
-        return pomdp.moves.table
+        held: Floats | Transitions = vars(pomdp)["transition"]
+        return held.table if isinstance(held, Transitions) else held
 
     def __set__(self, pomdp: "Pomdp", given: Floats | Transitions) -> None:
         states, actions = len(pomdp.states), len(pomdp.actions)
         if isinstance(given, Transitions):
             _check_shape("transition", given.rows.shape, (actions * states, states))
+            given = given if given.is_sparse else given.table
         else:
-            _check_shape("transition", (table := frozen(given)).shape, (actions, states, states))
-            given = Transitions.whole(table)
-        vars(pomdp)["_moves"] = given
+            given = frozen(given)
+            _check_shape("transition", given.shape, (actions, states, states))
+        vars(pomdp)["transition"] = given
 
 
 def _check_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
@@ -85,8 +84,11 @@ class Pomdp:
 
     @property
     def moves(self) -> Transitions:
-        moves: Transitions = vars(self)["_moves"]
-        return moves
+        held = vars(self)["transition"]
+        return held if isinstance(held, Transitions) else Transitions.whole(held)
+
+    def __repr__(self) -> str:
+        return f"Pomdp({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
 
     def changed(self, **fields: Any) -> "Pomdp":
         """As `dataclasses.replace`, but sparse transitions stay sparse."""

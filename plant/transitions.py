@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from plant.arrays import Floats, Ints, frozen, require_room
+from plant.arrays import Floats, Ints, require_room
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -25,8 +25,7 @@ class Transitions:
 
     def __init__(self, rows: Matrix) -> None:
         self.rows = rows
-        self.states = states = rows.shape[1]
-        self._matrices = [rows[low : low + states] for low in range(0, rows.shape[0], states or 1)]
+        self.states = rows.shape[1]
 
     @classmethod
     def whole(cls, table: Floats) -> "Transitions":
@@ -58,11 +57,16 @@ class Transitions:
         rows, states = self.rows, self.states
         if not isinstance(rows, np.ndarray):
             require_room(rows.shape[0] * states, "the transitions")
-            rows = frozen(rows.toarray())
+            rows = rows.toarray()
+            rows.flags.writeable = False
         return rows.reshape(len(self), states, states)
 
+    @cached_property
+    def _matrices(self) -> list[Matrix]:
+        return [self.rows[a * self.states : (a + 1) * self.states] for a in range(len(self))]
+
     def __len__(self) -> int:
-        return len(self._matrices)
+        return int(self.rows.shape[0] // self.states)
 
     def __getitem__(self, action: int) -> Matrix:
         return self._matrices[action]

@@ -11,7 +11,6 @@ import numpy as np
 
 from plant.arrays import Bools, Floats, Ints
 from plant.errors import InputError
-from plant.leadtime import sum_of_powers
 from plant.model import Model, ordering_of, padded, pomdp_of
 from plant.pomdp import Pomdp
 from plant.transitions import discounted_sum, entries_of
@@ -126,19 +125,27 @@ class Policy:
         A solver's own plans may all be barred at some belief that it never met. The one that is
         added, last, does for ever an action that is never barred.
         """
-        stage, pomdp = self.solution.stages[index], self.ordering
-        if pomdp.barred is None:
+        stage = self.solution.stages[index]
+        if self.ordering.barred is None:
             return stage
-        free = self.source.keep if isinstance(self.source, Model) else pomdp.barred.any(1).argmin()
-        reward = pomdp.reward[free]
-        if self.horizon is None:
-            vector = discounted_sum(pomdp.moves[int(free)], pomdp.discount, reward)
-        else:
-            step = pomdp.discount * pomdp.transition[free]
-            running, reached = sum_of_powers(step, index % self.horizon + 1)
-            vector = running @ reward + reached @ self.terminal
+        free, values = self._unbarred
+        vector = values[index]
         vectors = np.vstack([stage.vectors, vector[: stage.vectors.shape[1]]])
         return Stage(vectors, np.append(stage.actions, free))
+
+    @cached_property
+    def _unbarred(self) -> tuple[int, list[Floats]]:
+        """An action that is never barred, and for each stage the worth of doing nothing else."""
+        pomdp, source = self.ordering, self.source
+        assert pomdp.barred is not None
+        free = source.keep if isinstance(source, Model) else int(pomdp.barred.any(1).argmin())
+        moves, reward = pomdp.moves[free], pomdp.reward[free]
+        if self.horizon is None:
+            return free, [discounted_sum(moves, pomdp.discount, reward)]
+        values = [self.terminal]
+        for _ in range(self.horizon):
+            values.append(reward + pomdp.discount * (moves @ values[-1]))
+        return free, values[1:]
 
 
 def _feed(update: Callable[[bytes], None], array: Floats | Ints | Bools) -> None:

@@ -19,7 +19,7 @@ class Lookahead:
     """`future` is the value from the next period on."""
 
     def __init__(self, pomdp: Pomdp, future: AnyStage) -> None:
-        self._pomdp = pomdp
+        self._pomdp, self._moves = pomdp, pomdp.moves
         self._future = future
         self._linear = pomdp.reward.copy()
         self._branches = []
@@ -28,7 +28,7 @@ class Lookahead:
             sources = np.count_nonzero(table, axis=0)
             # After an observation that only one state gives, the best vector is known beforehand.
             certain = table[:, sources == 1].sum(axis=1) * corners
-            self._linear[action] += pomdp.discount * pomdp.moves[action] @ certain
+            self._linear[action] += pomdp.discount * self._moves[action] @ certain
             self._branches.append(np.ascontiguousarray(table[:, sources > 1].T))
 
     def values(self, beliefs: Floats) -> Floats:
@@ -37,7 +37,7 @@ class Lookahead:
         for action, branches in enumerate(self._branches):
             if not len(branches):
                 continue
-            predicted = beliefs @ self._pomdp.moves[action]
+            predicted = beliefs @ self._moves[action]
             step = max(1, _BLOCK // (len(branches) * self._size))
             for start in range(0, len(beliefs), step):
                 joint = predicted[start : start + step, None, :] * branches

@@ -196,6 +196,8 @@ def _build(file: _PolicyFile) -> Policy:
     stages = tuple(_stage(entry, source, members) for entry in file.stages)
     if len(stages) != (file.horizon or 1):
         raise ValueError("the stages do not match the horizon")
+    if len(file.provenance.belief) != len(source.states):
+        raise ValueError("the belief that was solved for does not match the model")
     policy = Policy(source, Solution(stages, file.horizon, file.provenance))
     if policy.id != file.id:
         raise ValueError("the model or the vectors were changed after solving")

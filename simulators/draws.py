@@ -49,10 +49,7 @@ class Categorical:
     A larger uniform number never gives an earlier outcome, so bad luck is bad under any row.
     """
 
-    def __init__(self, probabilities: Matrix) -> None:
-        self._names: Ints | None = None
-        if not isinstance(probabilities, np.ndarray):
-            self._names, probabilities = _packed(probabilities)
+    def __init__(self, probabilities: Floats) -> None:
         outcomes = probabilities.shape[1]
         self._width = 1 << (outcomes - 1).bit_length()
         edges = np.ones((len(probabilities), self._width))
@@ -68,14 +65,19 @@ class Categorical:
             place += step * (self._edges[step - 1 :].take(place) <= uniform)
             step //= 2
         place &= self._width - 1
-        return place if self._names is None else self._names[rows, place]
+        return place
 
 
-def _packed(matrix: Matrix) -> tuple[Ints, Floats]:
-    """Each row's possible outcomes and their chances, moved up to its front."""
-    rows, columns, values = entries_of(matrix)
-    places = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    chances = np.zeros((matrix.shape[0], places.max() + 1))
-    names = np.zeros(chances.shape, np.int64)
-    names[rows, places], chances[rows, places] = columns, values
-    return names, chances
+class SparseCategorical:
+    """The same from the nonzero entries alone. Row r's cumulative sum runs from r to r + 1."""
+
+    def __init__(self, probabilities: Matrix) -> None:
+        rows, self._outcomes, chances = entries_of(probabilities)
+        self._ends = np.searchsorted(rows, np.arange(probabilities.shape[0]), side="right")
+        total = chances.cumsum()
+        before = np.append(0, total[self._ends[:-1] - 1])
+        self._edges = rows + (total - before[rows]) / (total[self._ends - 1] - before)[rows]
+
+    def draw(self, rows: Ints, uniform: Floats) -> Ints:
+        places = np.searchsorted(self._edges, rows + uniform, side="right")
+        return self._outcomes[np.minimum(places, self._ends[rows] - 1)]

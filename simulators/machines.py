@@ -19,7 +19,7 @@ from plant.monitors import SILENT
 from plant.pomdp import Pomdp
 from plant.transitions import Transitions
 from policies.rules import Record
-from simulators.draws import Categorical, Draws, Purpose
+from simulators.draws import Categorical, Draws, Purpose, SparseCategorical
 from simulators.gauges import gauges_for
 from simulators.scenario import Scenario
 
@@ -39,7 +39,8 @@ class _HiddenStates:
         )
         self._draws = draws
         self._size = len(start)
-        self._wear = Categorical(moves.rows)
+        rows = moves.rows
+        self._wear = Categorical(rows) if isinstance(rows, np.ndarray) else SparseCategorical(rows)
 
     def _uniform(self, purpose: Purpose, index: int = 0) -> Floats:
         return self._draws.uniform(self.period, purpose, index)

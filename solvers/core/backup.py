@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plant.arrays import Floats, Ints
-from policies.solution import Stage
+from policies.solution import AnyStage, Stage
 from solvers.core.problem import Problem
 
 _BLOCK = 1 << 16
@@ -106,9 +106,12 @@ def backup(problem: Problem, vectors: Floats, beliefs: Floats) -> Stage:
     return Stage(plan_vectors(problem, vectors, plans), plans.actions)
 
 
-def value_at_start(problem: Problem, future: Floats) -> float:
+def value_at_start(problem: Problem, future: AnyStage) -> float:
     """What looking one step ahead on `future` expects at the start belief."""
-    return float(best_plans(problem, future, problem.start[None])[1][0])
+    owners = np.repeat(np.arange(problem.actions), np.diff(problem.first))
+    heard = future.values(problem.successors(problem.start[None])[0])
+    ahead = problem.discount * np.bincount(owners, heard, problem.actions)
+    return float((problem.linear_part(future.corners) @ problem.start + ahead).max())
 
 
 def joined(stages: Sequence[Stage]) -> Stage:

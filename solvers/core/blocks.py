@@ -180,8 +180,11 @@ class Blocks:
         return np.append(by_state, 0)[self.order]
 
 
-def blocks_of(problem: Problem, split: bool = False) -> Blocks:
-    """Without `split`, or where splitting gains little, all the states are one block."""
+def blocks_of(problem: Problem, room: float = 0) -> Blocks:
+    """`room` is the most places that all the blocks may have together, with their padding.
+
+    Where they need more, or splitting gains little, all the states are one block.
+    """
     states, actions = problem.states, problem.actions
     rows, targets, chances = entries_of(problem.moves.rows)
     doing, sources = np.divmod(rows, states)
@@ -189,7 +192,7 @@ def blocks_of(problem: Problem, split: bool = False) -> Blocks:
     # met[s, m] is a state in which branch m can be heard after the block labelled s, or -1.
     met: Ints = np.zeros((1, len(likelihood)), np.int64)
     labels = np.zeros(states, np.int64)
-    if split and states >= _SPLIT_FROM:
+    if room and states >= _SPLIT_FROM:
         first = np.array([problem.start @ moves for moves in problem.moves])
         more, onto = np.nonzero(first)
         rooted = (
@@ -200,7 +203,8 @@ def blocks_of(problem: Problem, split: bool = False) -> Blocks:
         heard = np.pad(likelihood, ((0, 0), (0, 1)))
         found, hearing = np.arange(states + 1), np.empty(heard.T.shape, np.int64)
         _join(*rooted, np.ascontiguousarray(heard.T), problem.first, found, hearing)
-        if np.bincount(found).max() <= states / 2:
+        sizes = np.bincount(found)
+        if sizes.max() <= min(states / 2, room / np.count_nonzero(sizes)):
             labels, met, likelihood, (doing, sources, targets) = found, hearing, heard, rooted
             chances = np.append(chances, first[more, onto])
             reward = np.column_stack([reward, reward @ problem.start])
@@ -208,8 +212,9 @@ def blocks_of(problem: Problem, split: bool = False) -> Blocks:
     names, homes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     if states * sizes.max() > _MOST_CORNERS:
         raise InputError(
-            f"a belief can span {sizes.max():,} of this model's {states:,} states, and the solver "
-            f"has room for {_MOST_CORNERS // states:,} with so many; make the model coarser"
+            f"the solver would hold beliefs over {sizes.max():,} of this model's {states:,} "
+            f"states, and has room for {_MOST_CORNERS // states:,} with so many; make the model "
+            "coarser, or any horizon shorter"
         )
     order, met, pairs = np.argsort(labels, kind="stable"), met[names], len(names) * actions
     rank = np.argsort(order)

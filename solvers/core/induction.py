@@ -9,7 +9,7 @@ import numpy as np
 
 from plant.arrays import Floats
 from policies.solution import AnyStage, Stage
-from solvers.core.backup import backup, joined, slacks_for, sufficient
+from solvers.core.backup import backup, joined, slacks_for, sufficient, value_at_start
 from solvers.core.problem import PROHIBITIVE, Problem
 from solvers.core.run import Result, Run
 
@@ -28,11 +28,8 @@ def future_of(problem: Problem, stages: list[Stage]) -> Floats:
 def value_of(problem: Problem, stages: Sequence[AnyStage]) -> float:
     """What a whole policy's first decision expects at the start belief."""
     later = stages if problem.horizon is None else stages[:-1]
-    future = later[-1] if later else Stage(problem.terminal[None], np.zeros(1, np.int64))
-    owners = np.repeat(np.arange(problem.actions), np.diff(problem.first))
-    heard = future.values(problem.successors(problem.start[None])[0])
-    ahead = problem.discount * np.bincount(owners, heard, problem.actions)
-    return float((problem.linear_part(future.corners) @ problem.start + ahead).max())
+    end = Stage(problem.terminal[None], np.zeros(1, np.int64))
+    return value_at_start(problem, later[-1] if later else end)
 
 
 def induce(

@@ -109,7 +109,7 @@ def _solve_finite(problem: Problem, horizon: int, run: Run, pruner: Pruner) -> R
 def _solve_endless(problem: Problem, run: Run, pruner: Pruner) -> Result:
     discount, periods = problem.discount, problem.periods
     best = _blind(problem)
-    lower = value_at_start(problem, best.vectors)
+    lower = value_at_start(problem, best)
     upper = problem.ceiling()
     # A prohibitive cost that a blind policy runs into would take many stages to fade.
     vectors = np.maximum(best.vectors, -ordinary_size(problem) / 2)
@@ -130,9 +130,9 @@ def _solve_endless(problem: Problem, run: Run, pruner: Pruner) -> Result:
             most = pruner.excess(stage.vectors, vectors)
             least = -pruner.excess(vectors, stage.vectors)
             closed = Stage(stage.vectors + discount * least * periods, stage.actions)
-            if count == 0 and value_at_start(problem, closed.vectors) <= lower + wanted / periods:
+            if count == 0 and value_at_start(problem, closed) <= lower + wanted / periods:
                 closed = _reaching(problem, run, closed, wanted / periods)
-            if (value := value_at_start(problem, closed.vectors)) >= lower:
+            if (value := value_at_start(problem, closed)) >= lower:
                 best, lower = closed, value
             top = float((stage.vectors @ problem.start).max())
             upper = min(upper, top + (discount * most + loss) * periods)

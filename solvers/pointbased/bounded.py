@@ -9,6 +9,7 @@ For a finite horizon the same search, with a discount that looks as far ahead, s
 and mixtures. Both bounds then come from backward induction over them.
 """
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -16,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from solvers.core.blocks import Beliefs, Nodes, blocks_of
-from solvers.core.induction import value_of
+from solvers.core.induction import MOST_NUMBERS, value_of
 from solvers.core.problem import Problem
 from solvers.core.run import Result, Run, Stop, StoppedError
 from solvers.pointbased.lower import LowerBound
@@ -53,16 +54,21 @@ def solve(problem: Problem, run: Run) -> Result:
     return Result([lower.policy()], bound)
 
 
-def _bounds(problem: Problem, run: Run) -> tuple[LowerBound, UpperBound]:
-    blocks = blocks_of(problem, split=not (problem.for_any_belief or problem.informed))
-    informed = blocks_of(problem.informed) if problem.informed else blocks.apart()
-    return LowerBound(blocks, run), UpperBound(informed, run)
+def _bounds(problem: Problem, run: Run, horizon: int = 1) -> tuple[LowerBound, UpperBound]:
+    informed = problem.informed
+    hears_alike = informed is None or informed.likelihood is problem.likelihood
+    # Blocks are padded to the widest, and every period has vectors for each of them.
+    room = MOST_NUMBERS // (2 * horizon) if horizon > 1 else math.inf
+    room = room if hears_alike and not problem.for_any_belief else 0
+    blocks = blocks_of(problem, room)
+    above = blocks.apart() if informed is None else blocks_of(informed, room)
+    return LowerBound(blocks, run), UpperBound(above, run)
 
 
 def _solve_finite(problem: Problem, horizon: int, run: Run) -> Result:
     """Periods that there is no time to plan one by one follow the endless policy."""
     endless = problem.endless()
-    lower, upper = _bounds(endless, run)
+    lower, upper = _bounds(endless, run, horizon)
     blocks, onward, value = lower.blocks, lower.unrolled(), -np.inf
     best: list[Nodes] = []
     periods: list[Nodes] = []

@@ -1,9 +1,10 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 from scipy.stats import kstest
 
-from simulators.draws import Categorical, Draws, Purpose
+from simulators.draws import Categorical, Draws, Purpose, SparseCategorical
 
 
 @given(st.integers(0, 2**70), st.integers(0, 40), st.integers(1, 20), st.integers(0, 10**9))
@@ -33,3 +34,17 @@ def test_each_outcome_takes_its_share_of_the_unit_interval(weights):
 def test_an_impossible_outcome_is_not_drawn_even_at_the_ends():
     sampler = Categorical(np.array([[0.0] + [0.1] * 10 + [0.0]]))
     assert sampler.draw(np.zeros(2, int), np.array([0, np.nextafter(1, 0)])).tolist() == [1, 10]
+
+
+def test_sparse_rows_give_the_same_outcomes():
+    random = np.random.default_rng(0)
+    table = (
+        random.random((50, 30)) * (random.random((50, 30)) < 0.1) + np.eye(30)[np.arange(50) % 30]
+    )
+    table /= table.sum(axis=1, keepdims=True)
+    rows, uniform = (
+        random.integers(50, size=5000),
+        np.append(random.random(4800), [0, 1 - 2**-53] * 100),
+    )
+    drawn = SparseCategorical(csr_array(table)).draw(rows, uniform)
+    assert (drawn == Categorical(table).draw(rows, uniform)).all()

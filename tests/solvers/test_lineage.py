@@ -51,7 +51,7 @@ def test_it_carries_a_distant_reward_back_to_the_start(lineage_only):
 @pytest.mark.parametrize("count", [1, 15, 16, 17, 31, 32, 33, 64, 300])
 def test_the_best_vector_is_found_among_any_number_in_each_block(count):
     random, large = np.random.default_rng(count), with_clock(FAMILIES["sparse"](1), 1)
-    blocks = blocks_of(prepare(large, large.start, None), split=True)
+    blocks = blocks_of(prepare(large, large.start, None), np.inf)
     homes = random.permutation(np.repeat(np.arange(blocks.count), count))
     vectors = (1e6 + random.normal(size=blocks.inside[homes].shape)) * blocks.inside[homes]
     places = random.integers(blocks.count, size=200)

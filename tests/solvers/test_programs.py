@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from solvers.core.native import kernel
 from solvers.core.problem import prepare
 from solvers.core.run import Run
-from solvers.core.shelves import Shelves
+from solvers.core.shelves import STRIDE, Shelves
 from solvers.exact import avp
 from solvers.exact.avp import BendersPruner
 from solvers.exact.ip import ClassicPruner, best_at
@@ -97,7 +97,7 @@ def test_ties_go_to_the_lexicographically_largest():
     assert best_at(tied, np.ones(4, dtype=bool), np.array([1.0, 0, 0])) == 2
 
 
-@kernel("Simplex F1 int F2 F1 Shelves S1")
+@kernel("Simplex F1 int F2 F1 Shelves S2")
 def mixture(lp, target, known, points, savings, shelves, offers):
     return best_mixture(lp, target, 0 * target, known, points, savings, shelves, offers, 0, 1e-12)
 
@@ -112,12 +112,13 @@ def test_the_interpolation_program_agrees_with_highs(seed):
     points[:, 0] += 1e-3
     points /= points.sum(axis=1, keepdims=True)
     target, savings = 0.3 * points[-1:], 1 - (points**2).sum(axis=1)
-    table = np.ascontiguousarray(points[:count].T, dtype=np.float32)
+    table = np.ascontiguousarray(np.pad(points[:count].T, ((0, 0), (0, STRIDE))), np.float32)
+    offers = np.pad(savings, (0, STRIDE))[None].astype(np.float32)
     places = np.arange(count), np.array([0, count]), np.array([count])
     shelves = Shelves(np.array([0, states]), np.zeros(1), table, *places)
     lp, size = simplex_for(states, count), 0
     for _ in range(30):  # each call starts from the last one's mixture
-        size = mixture(lp, target[0], size, points, savings, shelves, savings.astype(np.float32))
+        size = mixture(lp, target[0], size, points, savings, shelves, offers)
     members, weights = lp.members[:size], lp.weights[:size]
 
     best = linprog(-savings[:count], A_ub=points[:count].T, b_ub=target[0])

@@ -38,7 +38,7 @@ def with_clock(pomdp, seed, hours=40):
 def test_a_known_part_of_the_state_splits_a_problem_and_keeps_its_value(family, seed):
     small = FAMILIES[family](seed)
     large, best = with_clock(small, seed), optimum(small)
-    blocks = blocks_of(prepare(large, large.start, None), split=True)
+    blocks = blocks_of(prepare(large, large.start, None), np.inf)
     assert blocks.inside.shape[1] <= len(small.states)
     size = max(abs(best), np.abs(small.reward.max(axis=0)).max())
     policy = solve(large, gap=1e-6 * size, time_limit=np.inf)

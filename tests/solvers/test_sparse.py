@@ -1,6 +1,7 @@
 """Models that are held by their nonzero transitions, and policies that are held in blocks."""
 
 import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +51,7 @@ def test_a_model_too_large_for_whole_tables_is_solved_saved_explained_and_simula
         model.transition.sum()
     with pytest.raises(InputError, match="avp takes up to 5,000 states"):
         cbsm.solve(model, solver="avp")
+    assert repr(pickle.loads(pickle.dumps(cbsm.Pomdp(**vars(model))))).startswith("Pomdp(states=")
     solved = cbsm.solve(model, gap=1, time_limit=np.inf)
     found = solved.solution.provenance
     assert TIGER - 1 <= found.lower_bound <= TIGER + 1e-6 <= found.upper_bound + 2e-6
@@ -64,9 +66,30 @@ def test_a_model_too_large_for_whole_tables_is_solved_saved_explained_and_simula
     np.testing.assert_equal(entries_of(again.moves.rows), entries_of(model.moves.rows))
 
 
+def test_a_ruinous_state_or_a_barred_action_does_not_make_a_model_dense(monkeypatch):
+    monkeypatch.setattr("plant.transitions.require_room", lambda *_: pytest.fail("written out"))
+    text = tiger_by_the_hour(60).replace("states: 120", "states: 121")
+    model = held_sparse(parse_pomdp(text + " T: * : 120 : 120 1 R: * : 120 : * : * -1e12"))
+    policy = cbsm.solve(model, gap=1e-3, time_limit=np.inf)
+    assert policy.solution.stages[0].rows.shape[1] == 2
+    assert policy.solution.provenance.value == pytest.approx(TIGER, abs=1e-3)
+    barred = held_sparse(parse_pomdp(tiger_by_the_hour(60)))
+    barred = barred.changed(barred=np.arange(3)[:, None] * np.ones(120))
+    advice = cbsm.recommend(cbsm.solve(barred, horizon=3, time_limit=np.inf))
+    assert advice.values["listen"] == pytest.approx(-1 - 0.95 - 0.95**2)
+
+
+def test_uneven_blocks_do_not_swell_a_long_horizon():
+    lines = "discount: 0.9 states: 420 actions: 1 observations: 1 O: * uniform T: * identity"
+    model = parse_pomdp(f"start include: {' '.join(map(str, range(200)))} {lines} R: 0:*:*:* 1")
+    policy = cbsm.solve(model, horizon=100, time_limit=np.inf)
+    assert policy.solution.provenance.value == pytest.approx(10 * (1 - 0.9**100))
+    assert len(dump_policy(policy)) < 2_000_000
+
+
 def test_beliefs_that_would_not_fit_in_memory_are_refused():
     text = "discount: 0.9 states: 6000 actions: 1 observations: 1 O: * uniform T: * identity"
-    with pytest.raises(InputError, match="a belief can span 6,000 of this model's 6,000 states"):
+    with pytest.raises(InputError, match="beliefs over 6,000 of this model's 6,000 states"):
         cbsm.solve(parse_pomdp(text))
 
 
@@ -116,6 +139,7 @@ def test_edited_blocks_and_transitions_are_refused(in_blocks):
     edits = [
         (lambda file: file["members"].reverse(), "changed after solving"),
         (lambda file: file["members"].pop(), "the blocks do not match"),
+        (lambda file: file["provenance"].update(belief=[1.0]), "the belief that was solved for"),
         (lambda file: file.pop("members"), "the vectors do not match"),
         (lambda file: file["stages"][0]["blocks"].pop(), "do not match the blocks"),
         (lambda file: file["stages"][0].update(elsewhere=1), "changed after solving"),

@@ -26,7 +26,7 @@ _CUT_SHORT: dict[str, str] = {
 @dataclass(frozen=True)
 class Explanation:
     """`this_period` holds, by action, the expected `profit` of the coming period and its parts.
-    `neglect` is the part that nobody pays: the solver's charge for leaving a machine failed.
+    `failure` includes `neglect`, which nobody pays: the charge for leaving a machine failed.
     The last period also has the discounted `resale`. An action that is not allowed has None.
 
     `when_certain` is the advice by state, were that state known. `always` says why, if it is
@@ -109,6 +109,8 @@ def _this_period(
     if isinstance(policy.source, Model):
         rewards = policy.source.rewards
         parts |= {"revenue": rewards.revenue, **rewards.costs, "neglect": rewards.neglect}
+        if "failure" in parts:
+            parts["failure"] = rewards.failure + rewards.neglect
         parts |= {"ghg_tons": rewards.ghg, "waste_tons": rewards.waste}
     return {
         action: {name: float(table[index] @ belief) for name, table in parts.items()}

@@ -39,6 +39,7 @@ def profit_grid(explanation: Explanation) -> Grid | None:
     parts = list(periods.values())
     if "revenue" not in parts[0]:
         return None
+    parts = [part | {"failure": part.get("failure", 0) - part["neglect"]} for part in parts]
     money = [key for key in _MONEY if key == "profit" or any(part[key] for part in parts)]
     signed = [p[key] * (1 if key in ("revenue", "profit") else -1) for key in money for p in parts]
     cells = iter(column(signed))

@@ -6,6 +6,7 @@ observation; those that a statement leaves out at the end are the axes of its va
 
 import math
 from array import array
+from bisect import bisect_left
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -123,26 +124,22 @@ class Rewards:
                 f"and the limit is {MOST_NUMBERS:,}; give their averages, with *"
             )
         table = np.broadcast_to(means[sources, None], shape).copy()
-        leaving, entering = _Groups(sources, len(means)), _Groups(targets, len(means))
+        firsts = np.searchsorted(sources, np.arange(len(means) + 1)).tolist()
+        by_target = np.argsort(targets, kind="stable")
+        arrivals = np.searchsorted(targets[by_target], np.arange(len(means) + 1))
         for statement, where, values in waiting:
             state, target, heard = (*where, EVERY, EVERY)[1:4]
-            chosen = entering.of(target) if state == EVERY else leaving.of(state)
-            self._tally(statement, len(chosen) * (shape[1] if heard == EVERY else 1))
-            if target != EVERY:
-                chosen = chosen[targets[chosen] == target]
-            table[chosen, heard] = values[targets[chosen]] if values.ndim == 2 else values
+            chosen: Ints | slice = EVERY
+            if isinstance(state, int):
+                low, high = firsts[state], firsts[state + 1]
+                if isinstance(target, int):  # a state's targets are in order
+                    low = bisect_left(targets, target, low, high)
+                    high = low + bool(low < high and targets[low] == target)
+                chosen = slice(low, high)
+            elif isinstance(target, int):
+                chosen = by_target[arrivals[target] : arrivals[target + 1]]
+            reached = targets[chosen]
+            self._tally(statement, len(reached) * (shape[1] if heard == EVERY else 1))
+            table[chosen, heard] = values[reached] if values.ndim == 2 else values
         amounts = np.einsum("ez,ez->e", table, seen[targets]) if heeding else table[:, 0]
         means[:] = np.bincount(sources, chances * amounts, len(means))
-
-
-class _Groups:
-    """The entries that have each state at one of their ends."""
-
-    def __init__(self, states: Ints, count: int) -> None:
-        self._order = np.argsort(states, kind="stable")
-        self._firsts = np.searchsorted(states[self._order], np.arange(count + 1))
-
-    def of(self, state: Index) -> Ints:
-        if isinstance(state, slice):
-            return self._order
-        return self._order[self._firsts[state] : self._firsts[state + 1]]

@@ -27,6 +27,8 @@ from plant.transitions import Matrix, Transitions, sparse
 LARGEST_FILE = 32 * MEGABYTE
 MOST_NAMES = 20_000
 """Of states, of actions and of observations."""
+MOST_ROWS = 1_000_000
+"""Pairs of an action and a state."""
 MOST_WRITES = 20 * MOST_NUMBERS
 """Entries that all statements together may set; one with wildcards sets many."""
 
@@ -130,6 +132,10 @@ class _Reader:
         self._is_mdp = "observations" not in preamble
         self._observations = self._states if self._is_mdp else _Axis(preamble["observations"])
         s, a, z = len(self._states), len(self._actions), len(self._observations)
+        if a * s > MOST_ROWS:
+            raise preamble["states"].fault(
+                f"{s:,} states and {a:,} actions make {a * s:,} pairs; the limit is {MOST_ROWS:,}"
+            )
         if a * s * z > MOST_NUMBERS:
             raise preamble["states"].fault(
                 f"{s:,} states, {a:,} actions and {z:,} observations make {a * s * z:,} "

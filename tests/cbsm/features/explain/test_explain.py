@@ -90,9 +90,9 @@ def test_the_charge_for_leaving_a_machine_failed_is_set_apart_and_explained(tmp_
     policy = from_datasheet()
     failure, broken = policy.model.file.failure, np.eye(len(policy.pomdp.states))[-1]
     keep = explain(policy, broken).this_period["keep"]
-    assert keep["failure"] == failure.downtime  # of one day
+    assert keep["failure"] - keep["neglect"] == failure.downtime  # of one day
     assert keep["neglect"] > failure.cost
-    assert keep["profit"] == pytest.approx(-keep["failure"] - keep["neglect"])
+    assert keep["profit"] == pytest.approx(-keep["failure"])
     assert neglect_note(explain(policy)) is None
     write_policy(policy, path := tmp_path / "p")
     with pytest.raises(SystemExit, match="0"):

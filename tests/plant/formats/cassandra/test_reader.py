@@ -123,7 +123,12 @@ def test_a_rounded_row_is_scaled_with_a_note():
         ("a b c", "a b a", "line 3: two states are named 'a'"),
         ("a b c", "0", "line 3: give a count or names"),
         ("a b c", "9" * 5000, "line 3: give a count or names"),
-        ("a b c\nactions: go wait", "9000\nactions: 2000", "line 3: .* limit is 25,000,000"),
+        ("a b c\nactions: go wait", "9000\nactions: 2000", "line 3: .* limit is 1,000,000"),
+        (
+            "a b c\nactions: go wait\nobservations: lo hi",
+            "9000 actions: 2 observations: 2000",
+            "line 3: .* limit is 25,000,000",
+        ),
         ("states: a b c", "", "has no `states:`"),
         ("observations: lo hi", "", "line 7: O needs `observations:`"),
         ("O: * uniform", "O: * identity", "line 7: identity does not fit"),
@@ -149,6 +154,15 @@ def test_a_fault_is_named_with_its_line(old, new, message):
 def test_a_small_file_cannot_demand_endless_work():
     with pytest.raises(InputError, match="entries, which is the limit"):
         parse_pomdp("states: 1000 actions: 1 observations: 1 " + "T: * uniform " * 10_000)
+
+
+def test_a_reward_for_every_transition_is_not_taken_for_endless_work(monkeypatch):
+    monkeypatch.setattr(reader, "MOST_WRITES", 60 * 100**2)
+    rewards = " ".join(f"R: * : {s} : {j} : * {j - s}" for s, j in np.ndindex(100, 100))
+    pomdp = parse_pomdp(
+        f"states: 100 actions: 1 observations: 1 T: * uniform O: * uniform {rewards}"
+    )
+    assert pomdp.reward[0] == pytest.approx(49.5 - np.arange(100))
 
 
 def test_the_public_files_are_read():
