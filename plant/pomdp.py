@@ -26,8 +26,12 @@ class _Table:
         held: Floats | Transitions = vars(pomdp)["transition"]
         return held.table if isinstance(held, Transitions) else held
 
-    def __set__(self, pomdp: "Pomdp", given: Floats | Transitions) -> None:
+    def __set__(self, pomdp: "Pomdp", given: Floats | Sequence[Any] | Transitions) -> None:
         states, actions = len(pomdp.states), len(pomdp.actions)
+        if isinstance(given, list | tuple) and any(hasattr(each, "tocsr") for each in given):
+            for matrix in given:
+                _check_shape("an action's transition", np.shape(matrix), (states, states))
+            given = Transitions.stacked(given)
         if isinstance(given, Transitions):
             _check_shape("transition", given.rows.shape, (actions * states, states))
             given = given if given.is_sparse else given.table

@@ -3,7 +3,7 @@
 scipy is loaded only for the second kind.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -24,7 +24,7 @@ class Transitions:
     """`rows` is (A S, S), with action a in state s at a S + s. `moves[a]` is (S, S)."""
 
     def __init__(self, rows: Matrix) -> None:
-        self.rows = rows
+        self.rows = _read_only(rows)
         self.states = rows.shape[1]
 
     @classmethod
@@ -33,12 +33,19 @@ class Transitions:
         return cls(table.reshape(len(table) * table.shape[2], table.shape[2]))
 
     @classmethod
+    def stacked(cls, matrices: Sequence[Any]) -> "Transitions":
+        """From a sparse matrix of any kind for each action, which are copied."""
+        from scipy.sparse import csr_array, vstack
+
+        rows: Any = vstack([csr_array(matrix) for matrix in matrices], format="csr")
+        return cls(sparse(rows.shape, *entries_of(rows)))
+
+    @classmethod
     def compact(cls, rows: Matrix) -> "Transitions":
         """In whichever form suits these rows."""
         if not isinstance(rows, np.ndarray):
             return cls(rows)
         if rows.size < _SPARSE_FROM or np.count_nonzero(rows) > _SPARSE_BELOW * rows.size:
-            rows.flags.writeable = False
             return cls(rows)
         return cls(sparse(rows.shape, *entries_of(rows)))
 
@@ -63,7 +70,9 @@ class Transitions:
 
     @cached_property
     def _matrices(self) -> list[Matrix]:
-        return [self.rows[a * self.states : (a + 1) * self.states] for a in range(len(self))]
+        return [
+            _read_only(self.rows[a * self.states : (a + 1) * self.states]) for a in range(len(self))
+        ]
 
     def __len__(self) -> int:
         return int(self.rows.shape[0] // self.states)
@@ -94,6 +103,11 @@ class Transitions:
             return Transitions(rows / sums[:, None])
         sources, targets, chances = entries_of(rows)
         return Transitions(sparse(rows.shape, sources, targets, chances / sums[sources]))
+
+
+def _read_only(matrix: Matrix) -> Matrix:
+    (matrix if isinstance(matrix, np.ndarray) else matrix.data).flags.writeable = False
+    return matrix
 
 
 def sparse(shape: tuple[int, ...], rows: Ints, columns: Ints, values: Floats) -> "csr_array":

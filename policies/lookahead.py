@@ -11,9 +11,6 @@ from plant.arrays import Floats
 from plant.pomdp import Pomdp
 from policies.solution import AnyStage
 
-_BLOCK = 1 << 18
-"""Numbers held at once, so that a large fleet stays within the processor's cache."""
-
 
 class Lookahead:
     """`future` is the value from the next period on."""
@@ -23,7 +20,7 @@ class Lookahead:
         self._future = future
         self._linear = pomdp.reward.copy()
         self._branches = []
-        self._size, corners = max(len(future.actions), len(pomdp.states)), future.corners
+        corners = future.corners
         for action, table in enumerate(pomdp.observation):
             sources = np.count_nonzero(table, axis=0)
             # After an observation that only one state gives, the best vector is known beforehand.
@@ -38,12 +35,7 @@ class Lookahead:
             if not len(branches):
                 continue
             predicted = beliefs @ self._moves[action]
-            step = max(1, _BLOCK // (len(branches) * self._size))
-            for start in range(0, len(beliefs), step):
-                joint = predicted[start : start + step, None, :] * branches
-                best = self._future.values(joint.reshape(-1, joint.shape[2]))
-                ahead = best.reshape(joint.shape[:2]).sum(axis=1)
-                values[start : start + step, action] += self._pomdp.discount * ahead
+            values[:, action] += self._pomdp.discount * self._future.after(predicted, branches)
         if self._pomdp.barred is not None:
             values[~self._pomdp.allowed(beliefs)] = -np.inf
         return values

@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from plant.arrays import Floats, Ints, frozen, require_room
+from plant.arrays import Bools, Floats, Ints, frozen, require_room
 
+_AT_ONCE = 1 << 18
+"""Numbers held at once, so that a large fleet stays within the processor's cache."""
 PADDING = -1
 """In the place of a state, where a block is narrower than the widest."""
 
@@ -23,9 +25,9 @@ class Stage:
         """(S,) the value of being sure of each state."""
         return np.asarray(self.vectors.max(axis=0))
 
-    def values(self, beliefs: Floats) -> Floats:
-        """(N, S) beliefs, which need not sum to 1, to their (N,) values."""
-        return np.asarray((self.vectors @ beliefs.T).max(axis=0))
+    def after(self, predicted: Floats, branches: Floats) -> Floats:
+        """(N,) the expected value of (N, S) beliefs once one of the (Z, S) branches is heard."""
+        return _after(self.vectors, predicted, branches)
 
     def best_at(self, belief: Floats) -> Floats:
         """(S,) the vector that is best at a belief."""
@@ -76,30 +78,28 @@ class BlockStage:
             for states, own, size in zip(self.members, numbers, sizes, strict=True)
         ]
 
-    def values(self, beliefs: Floats) -> Floats:
-        return self._best(beliefs)[1]
+    def after(self, predicted: Floats, branches: Floats) -> Floats:
+        """Were a belief to straddle blocks then, it is valued as if its block were shown too."""
+        values = np.zeros(len(predicted))
+        for block in self.spanned(np.asarray(predicted.any(axis=0))):
+            states, _, rows = self.parts[block]
+            inside, heard = predicted[:, states], branches[:, states]
+            there, heard = np.flatnonzero(inside.any(axis=1)), heard[heard.any(axis=1)]
+            values[there] += _after(rows, inside[there], heard)
+        return values
+
+    def spanned(self, states: Bools) -> Ints:
+        """The blocks of the states that are marked among all (S,)."""
+        return np.flatnonzero((states[self.members] & (self.members != PADDING)).any(axis=1))
 
     def best_at(self, belief: Floats) -> Floats:
-        return np.asarray(self._whole(self._best(belief[None])[0])[0])
+        """Of the block that the belief gives most chance."""
+        masses = np.where(self.members != PADDING, belief[self.members], 0).sum(axis=1)
+        states, own, rows = self.parts[masses.argmax()]
+        return np.asarray(self._whole(own[[(rows @ belief[states]).argmax()]])[0])
 
     def scaled(self, factor: float) -> "BlockStage":
         return replace(self, rows=frozen(self.rows * factor), elsewhere=self.elsewhere * factor)
-
-    def _best(self, beliefs: Floats) -> tuple[Ints, Floats]:
-        """Only the vectors of those blocks that a belief gives a chance can be best at it."""
-        states = self.members[self.members != PADDING]
-        firsts = np.append(0, np.count_nonzero(self.members[:-1] != PADDING, axis=1).cumsum())
-        masses = np.add.reduceat(beliefs.take(states, axis=1), firsts, axis=1)
-        total = masses.sum(axis=1)
-        best, values = np.zeros(len(beliefs), np.int64), np.where(total > 0, -np.inf, 0)
-        for block in np.flatnonzero(masses.any(axis=0)):
-            (members, own, rows), there = self.parts[block], np.flatnonzero(masses[:, block])
-            scores = beliefs[np.ix_(there, members)] @ rows.T
-            worth = scores.max(axis=1) + self.elsewhere * (total[there] - masses[there, block])
-            better = worth > values[there]
-            values[there[better]] = worth[better]
-            best[there[better]] = own[scores.argmax(axis=1)[better]]
-        return best, values
 
     def _whole(self, numbers: Ints) -> Floats:
         vectors = np.full((len(numbers), len(self.corners)), self.elsewhere)
@@ -107,6 +107,16 @@ class BlockStage:
         inside = members != PADDING
         vectors[np.nonzero(inside)[0], members[inside]] = self.rows[numbers][inside]
         return vectors
+
+
+def _after(vectors: Floats, predicted: Floats, branches: Floats) -> Floats:
+    values = np.zeros(len(predicted))
+    step = max(1, _AT_ONCE // (max(len(branches), 1) * max(vectors.shape)))
+    for low in range(0, len(predicted), step):
+        joint = predicted[low : low + step, None, :] * branches
+        best = (vectors @ joint.reshape(-1, joint.shape[2]).T).max(axis=0)
+        values[low : low + step] = best.reshape(joint.shape[:2]).sum(axis=1)
+    return values
 
 
 AnyStage = Stage | BlockStage

@@ -152,9 +152,11 @@ def _check(
             f"{len(pomdp.states):,}; use --solver auto"
         )
     longest = min(LONGEST_HORIZON, _MOST_STAGE_NUMBERS // len(pomdp.states))
+    reason = f" for {len(pomdp.states):,} states" * (longest < LONGEST_HORIZON)
     if horizon is not None and not 1 <= horizon <= longest:
         raise InputError(
-            f"horizon: is {horizon}; give 1 to {longest:,} periods, or leave it out for no end"
+            f"horizon: is {horizon}; give 1 to {longest:,} periods{reason}, "
+            "or leave it out for no end"
         )
     for name, amount in (("epsilon", epsilon), ("gap", gap)):
         if amount is not None and not 0 <= amount < math.inf:

@@ -108,10 +108,13 @@ def backup(problem: Problem, vectors: Floats, beliefs: Floats) -> Stage:
 
 def value_at_start(problem: Problem, future: AnyStage) -> float:
     """What looking one step ahead on `future` expects at the start belief."""
-    owners = np.repeat(np.arange(problem.actions), np.diff(problem.first))
-    heard = future.values(problem.successors(problem.start[None])[0])
-    ahead = problem.discount * np.bincount(owners, heard, problem.actions)
-    return float((problem.linear_part(future.corners) @ problem.start + ahead).max())
+    start = problem.start
+    ahead = [
+        future.after((start @ moves)[None], problem.branches(a))[0]
+        for a, moves in enumerate(problem.moves)
+    ]
+    linear = problem.linear_part(future.corners) @ start
+    return float((linear + problem.discount * np.array(ahead)).max())
 
 
 def joined(stages: Sequence[Stage]) -> Stage:

@@ -213,7 +213,8 @@ def blocks_of(problem: Problem, room: float = 0) -> Blocks:
     if states * sizes.max() > _MOST_CORNERS:
         raise InputError(
             f"the solver would hold beliefs over {sizes.max():,} of this model's {states:,} "
-            f"states, and has room for {_MOST_CORNERS // states:,} with so many; make the model "
+            f"states, and has room for {_MOST_CORNERS // states:,} with so many; if a part of the "
+            "state is known at the start, say so with `start:` or --belief; else make the model "
             "coarser, or any horizon shorter"
         )
     order, met, pairs = np.argsort(labels, kind="stable"), met[names], len(names) * actions

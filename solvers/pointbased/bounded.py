@@ -28,7 +28,8 @@ _ACCURACY = 0.01
 """Each step may be inexact by this share of the present gap."""
 _SLIGHT_EFFORT, _FAIR_EFFORT, _FULL_EFFORT = 180, 1400, 3500
 _FIRST_INDUCTION = 300
-"""Points from which the search has found enough to plan a finite horizon with."""
+"""Points from which the search has found enough to plan a finite horizon with, unless they are
+only the corners."""
 _MOST_SAMPLES = 8000
 _PATIENCE = 5
 _THREADED_FROM = 15e6
@@ -72,7 +73,7 @@ def _solve_finite(problem: Problem, horizon: int, run: Run) -> Result:
     blocks, onward, value = lower.blocks, lower.unrolled(), -np.inf
     best: list[Nodes] = []
     periods: list[Nodes] = []
-    bound, due = problem.ceiling(), _FIRST_INDUCTION
+    bound, due = problem.ceiling(), max(_FIRST_INDUCTION, 1.3 * upper.size)
     with run.stoppable():
         for last in _rounds(run, lower, upper):
             if (latest := lower.unrolled()).fits(problem):

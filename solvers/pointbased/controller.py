@@ -40,8 +40,8 @@ class Controller(NamedTuple):
         return np.repeat(np.arange(len(self.actions)), np.diff(self.starts))
 
     def reached_from(self, nodes: Ints) -> Ints:
-        """These nodes, those for known states, and all that they can lead to."""
-        return _last_first(self.starts, self.targets, np.append(nodes, self.known))
+        """These nodes, and all that their edges can lead to."""
+        return _last_first(self.starts, self.targets, np.ascontiguousarray(nodes))
 
 
 def controller_of(

@@ -183,7 +183,8 @@ class LowerBound:
             needed = owners[values > enough]
             if not parts:
                 needed = np.append(needed, self._at_start(nodes)[0])
-            parts.append(nodes[controller.reached_from(needed) if len(needed) else needed])
+            roots = np.append(needed, controller.known) if len(needed) else needed
+            parts.append(nodes[controller.reached_from(roots)])
             enough = values + self._run.wanted_gap(self.value)
         nodes = (self._built or parts[0]) + parts[1]
         least = min(blocks.problem.least_reward * blocks.problem.periods, nodes.vectors.min(), -1)
@@ -200,7 +201,10 @@ class LowerBound:
     def unrolled(self) -> Unrolled:
         """The best controller, to be followed over a finite horizon."""
         controller, nodes = self._best
-        return Unrolled(self.blocks, controller, controller.reached_from(self._at_start(nodes)[0]))
+        dynamics = self.blocks.dynamics
+        states = np.append(np.flatnonzero(dynamics.revealed.any(axis=0)), dynamics.bounds[:-1])
+        roots = np.append(self._at_start(nodes)[0], controller.known[states])
+        return Unrolled(self.blocks, controller, controller.reached_from(roots))
 
     def _corners(self) -> Beliefs:
         """Certainty of each state; of very many, only those that can be revealed and some more."""

@@ -48,7 +48,7 @@ class UpperBound:
         self.occupancy = np.full(self.size, 1 / self.size)
         self._policy = np.zeros(self.size, np.int64)
         self._newest, self._solving, self._depth = self.size, 0.0, _FULL_DEPTH
-        self.value = np.inf
+        self.value = float(best.max()) * blocks.problem.periods
         self._certify()
 
     @property

@@ -6,18 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse import coo_array
 
 import cbsm
 from cbsm.features.convert import convert
 from cbsm.features.explain.api import explain
 from plant.errors import InputError
 from plant.formats.cassandra.reader import parse_pomdp
-from plant.transitions import Transitions, entries_of, sparse
+from plant.transitions import entries_of
 from policies.peers import exported
 from policies.policyfile import dump_policy, parse_policy
 from policies.solution import Stage
 from solvers.methods import SOLVERS
-from tests.solvers.hard_models import FAMILIES, finite_optimum, optimum, typical_reward
+from tests.solvers.hard_models import FAMILIES, chain, finite_optimum, optimum, typical_reward
+from tests.solvers.test_hard_models import stop_after
 from tests.solvers.test_search import with_clock
 
 TIGER = 19.371368
@@ -40,8 +42,7 @@ def tiger_by_the_hour(hours):
 
 
 def held_sparse(pomdp):
-    rows = pomdp.moves.rows
-    return pomdp.changed(transition=Transitions(sparse(rows.shape, *entries_of(rows))))
+    return pomdp.changed(transition=list(map(coo_array, pomdp.transition)))
 
 
 def test_a_model_too_large_for_whole_tables_is_solved_saved_explained_and_simulated(tmp_path):
@@ -77,6 +78,33 @@ def test_a_ruinous_state_or_a_barred_action_does_not_make_a_model_dense(monkeypa
     barred = barred.changed(barred=np.arange(3)[:, None] * np.ones(120))
     advice = cbsm.recommend(cbsm.solve(barred, horizon=3, time_limit=np.inf))
     assert advice.values["listen"] == pytest.approx(-1 - 0.95 - 0.95**2)
+
+
+def test_a_belief_that_leaves_the_known_part_open_gets_sound_advice_and_a_caution():
+    policy, belief = cbsm.solve(parse_pomdp(tiger_by_the_hour(60)), gap=1e-3), np.zeros(120)
+    belief[[10, 11, 50, 51]] = 0.25
+    unsure = explain(policy, belief)
+    assert unsure.advice.values["listen"] == pytest.approx(TIGER, abs=0.01)
+    assert "solve again with this --belief" in unsure.quality
+    assert "solve again" not in explain(policy).quality
+
+
+def test_a_model_is_built_from_sparse_matrices_which_then_cannot_change():
+    model = parse_pomdp(tiger_by_the_hour(3))
+    given = [coo_array(matrix) for matrix in model.transition]
+    built = model.changed(transition=given).changed(discount=0.5)
+    given[0].data[:] = 0
+    assert (built.moves.is_sparse, built.transition.tolist()) == (True, model.transition.tolist())
+    with pytest.raises(ValueError, match="read-only"):
+        built.moves[0].data[0] = 2
+    with pytest.raises(InputError, match="transition has shape"):
+        model.changed(transition=[matrix[:3] for matrix in built.moves] * 2)
+
+
+def test_a_bound_is_never_above_the_best_reward_for_ever(monkeypatch):
+    stop_after(monkeypatch, 0)
+    found = cbsm.solve(chain([1, 2] * 20)).solution.provenance
+    assert found.upper_bound <= 100 + 1e-9
 
 
 def test_uneven_blocks_do_not_swell_a_long_horizon():
@@ -118,9 +146,11 @@ def in_blocks(request):
 def test_vectors_in_blocks_advise_as_they_do_written_out(in_blocks):
     stages = tuple(Stage(s.vectors, s.actions) for s in in_blocks.solution.stages)
     whole = cbsm.Policy(replace(in_blocks.pomdp), replace(in_blocks.solution, stages=stages))
-    random, states = np.random.default_rng(0), len(whole.pomdp.states)
-    beliefs = random.random((200, states)) * (random.random((200, states)) < 0.02)
-    beliefs = np.vstack([beliefs, np.eye(states), whole.pomdp.start])
+    random, blocks = np.random.default_rng(0), in_blocks.solution.stages[0].parts
+    beliefs = np.zeros((len(blocks), len(whole.pomdp.states)))
+    for belief, (states, *_) in zip(beliefs, blocks, strict=True):
+        belief[states] = random.dirichlet(np.ones(len(states)))
+    beliefs = np.vstack([beliefs, np.eye(beliefs.shape[1]), whole.pomdp.start])
     back = parse_policy(dump_policy(in_blocks), "p")
     assert back.action_values(beliefs) == pytest.approx(whole.action_values(beliefs), abs=1e-10)
     assert in_blocks.solution.stages[0].rows.shape[1] <= 6

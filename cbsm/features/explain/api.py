@@ -14,8 +14,14 @@ from plant.errors import InputError
 from plant.model import KEEP, Model
 from policies.advice import Advice, advise, format_money, gain_words, has_only_costs
 from policies.alpha import Policy, best_actions
+from policies.solution import BlockStage
 from solvers.core.run import Stop
 
+_ASSUMED = (
+    " This belief leaves open a part of the state that was known in the one solved for. The figures"
+    " take that part to be known from the next period on, so they may be too high; to prove them,"
+    " solve again with this --belief."
+)
 _CUT_SHORT: dict[str, str] = {
     Stop.TIME_LIMIT: ", until time ran out",
     Stop.SIZE_LIMIT: ", until it reached its memory limit",
@@ -88,7 +94,7 @@ def explain(
         this_period=_this_period(policy, point, advice, left),
         when_certain={s: pomdp.actions[a] for s, a in zip(pomdp.states, certain, strict=True)},
         always=_why_always(policy, int(certain[0]), corners, left) if uniform else None,
-        quality=_quality(policy),
+        quality=_quality(policy) + _ASSUMED * _leaves_open(policy, point, left),
         acting=acting(policy, healthy, left) if has_sensors else None,
     )
 
@@ -98,6 +104,16 @@ def _when_certain(policy: Policy, periods_left: int | None) -> Floats:
     states = len(policy.pomdp.states)
     some = (np.eye(min(100, states - low), states, low) for low in range(0, states, 100))
     return np.vstack([policy.action_values(beliefs, periods_left) for beliefs in some])
+
+
+def _leaves_open(policy: Policy, belief: Floats, periods_left: int | None) -> bool:
+    """Whether a next belief can straddle the blocks that the policy keeps apart."""
+    future, pomdp = policy.future(periods_left), policy.pomdp
+    return isinstance(future, BlockStage) and any(
+        len(future.spanned(possible)) > 1
+        for moves, table in zip(pomdp.moves, pomdp.observation, strict=True)
+        for possible in table.T * (belief @ moves) > 0
+    )
 
 
 def _this_period(

@@ -49,7 +49,7 @@ class Simulation:
         stage, start = self.policy.stage(-1), self.policy.pomdp.start[None]
         if isinstance(stage, BlockStage):  # the start may straddle blocks, but no later belief does
             return float(self.policy.action_values(start).max())
-        return float(stage.values(start)[0])
+        return float((stage.vectors @ start[0]).max())
 
     def margin(self, estimate: Estimate) -> float:
         """Half the width of the confidence interval, by Student's t."""

@@ -137,8 +137,9 @@ class _Reader:
                 f"{s:,} states and {a:,} actions make {a * s:,} pairs; the limit is {MOST_ROWS:,}"
             )
         if a * s * z > MOST_NUMBERS:
+            each = " (one for each state, as the file names none)" * self._is_mdp
             raise preamble["states"].fault(
-                f"{s:,} states, {a:,} actions and {z:,} observations make {a * s * z:,} "
+                f"{s:,} states, {a:,} actions and {z:,} observations{each} make {a * s * z:,} "
                 f"probabilities of an observation; the limit is {MOST_NUMBERS:,}"
             )
         self._rescaled = self._writes = 0
