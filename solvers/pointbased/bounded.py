@@ -10,6 +10,7 @@ and mixtures. Both bounds then come from backward induction over them.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -27,6 +28,8 @@ from solvers.pointbased.upper import UpperBound
 _ACCURACY = 0.01
 """Each step may be inexact by this share of the present gap."""
 _SLIGHT_EFFORT, _FAIR_EFFORT, _FULL_EFFORT = 180, 1400, 3500
+_STEADY, _STEADY_ROUNDS = 0.01, 3
+"""A policy is still rising if it gained this share of its value in so many rounds."""
 _FIRST_INDUCTION = 300
 """Points from which the search has found enough to plan a finite horizon with, unless they are
 only the corners."""
@@ -49,8 +52,11 @@ def solve(problem: Problem, run: Run) -> Result:
         return _solve_finite(problem, problem.horizon, run)
     lower, upper = _bounds(problem, run)
     with run.stoppable():
+        values = deque([-np.inf], maxlen=_STEADY_ROUNDS)
         for _ in _rounds(run, lower, upper):
-            _judge(run, upper.size, lower.value, upper.value, upper.size)
+            is_rising = lower.value - values[0] > _STEADY * run.stake(lower.value)
+            values.append(lower.value)
+            _judge(run, upper.size, lower.value, upper.value, upper.size, is_rising)
     bound = upper.release()
     return Result([lower.policy()], bound)
 
@@ -91,14 +97,16 @@ def _solve_finite(problem: Problem, horizon: int, run: Run) -> Result:
             beliefs = blocks.start + _hopes(upper, count) + lower.sample(count)
             for nodes in planned(blocks, problem, run, beliefs, accuracy):
                 periods.append(nodes)
-            if (worth := value_of(problem, stages_of(blocks, problem, periods))) >= value:
+            worth = value_of(problem, stages_of(blocks, problem, periods))
+            is_rising = worth - value > _STEADY * run.stake(worth)
+            if worth >= value:
                 best, value = periods, worth
             finite = upper.finite(
                 horizon, problem.discount, problem.terminal, lower.working, accuracy
             )
             bound = min(bound, finite)
             # Both inductions cost in proportion to the horizon, so they count as more effort.
-            _judge(run, points, value, bound, effort=points * (1 + horizon // 20))
+            _judge(run, points, value, bound, points * (1 + horizon // 20), is_rising)
             if settled:
                 raise StoppedError(Stop.CONVERGED)
     if not best or run.reason is not Stop.GAP:
@@ -108,18 +116,20 @@ def _solve_finite(problem: Problem, horizon: int, run: Run) -> Result:
     return Result(stages_of(blocks, problem, best), bound)
 
 
-def _judge(run: Run, points: int, lower: float, upper: float, effort: int) -> None:
+def _judge(run: Run, points: int, lower: float, upper: float, effort: int, is_rising: bool) -> None:
     """Stop if the bounds are close enough.
 
     Without a gap to reach, aim higher while that is cheap; without a time limit too, aim lower when
-    it is dear. The effort is counted in points, not seconds, so that the result is repeatable.
+    it is dear and the policy has stopped rising. The effort is counted in points, not seconds, so
+    that the result is repeatable.
     """
     run.report(f"{points:,} beliefs", lower, upper)
     gap, wanted = upper - lower, run.wanted_gap(lower)
     if gap <= run.wanted_gap(lower, 10 if effort < _SLIGHT_EFFORT else 1):
         raise StoppedError(Stop.GAP)
     # Go on for longer if the target is near, or if the policy may still be far from the best.
-    if run.is_open_ended and effort >= (_FAIR_EFFORT if 2 < gap / wanted < 200 else _FULL_EFFORT):
+    is_dear = effort >= (_FAIR_EFFORT if 2 < gap / wanted < 200 else _FULL_EFFORT)
+    if run.is_open_ended and is_dear and not is_rising:
         raise StoppedError(Stop.DIMINISHING_RETURNS)
 
 

@@ -107,6 +107,12 @@ def test_a_bound_is_never_above_the_best_reward_for_ever(monkeypatch):
     assert found.upper_bound <= 100 + 1e-9
 
 
+def test_many_states_are_not_taken_for_a_long_search(monkeypatch):
+    monkeypatch.setattr("solvers.pointbased.bounded._FULL_EFFORT", 100)
+    found = cbsm.solve(parse_pomdp(tiger_by_the_hour(60))).solution.provenance
+    assert found.value == pytest.approx(TIGER, rel=0.01)
+
+
 def test_uneven_blocks_do_not_swell_a_long_horizon():
     lines = "discount: 0.9 states: 420 actions: 1 observations: 1 O: * uniform T: * identity"
     model = parse_pomdp(f"start include: {' '.join(map(str, range(200)))} {lines} R: 0:*:*:* 1")
