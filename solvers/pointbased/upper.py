@@ -5,7 +5,12 @@ really know, so the MDP's values bound the POMDP's from above, whatever the mixt
 solved by policy iteration, and the bound is certified by the Bellman residual of the result.
 """
 
+import math
+import mmap
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from plant.arrays import Floats, Ints
 from solvers.core.blocks import Beliefs, Blocks, Nodes
@@ -254,25 +259,34 @@ class UpperBound:
             done += change(dynamics, self._graph, view, guide, how, items[done:])
 
 
+def _reserved(kind: type[np.generic], *shape: int) -> NDArray[Any]:
+    """Zeros that are claimed a small page at a time.
+
+    Numpy would ask for huge pages, which can take longer to get than a small model takes to solve.
+    """
+    memory = mmap.mmap(-1, math.prod(shape) * np.dtype(kind).itemsize, access=mmap.ACCESS_COPY)
+    return np.frombuffer(memory, kind).reshape(shape)
+
+
 def _graph_of(blocks: Blocks, first: Beliefs) -> Graph:
     """A graph of these points, and no rows."""
     (count, width), actions = first.points.shape, blocks.problem.actions
     room = count + min(_MEMORY // (8 * width + 4 * actions), _MOST_POINTS)
-    owners, places, counts, rooms, fitted = np.zeros((5, _MEMORY // 36), np.int32)
+    owners, places, counts, rooms, fitted = _reserved(np.int32, 5, _MEMORY // 36)
     graph = Graph(
         np.array([count, 0, 0, 0]),
-        np.empty((room, width)),
-        np.empty(room, np.int64),
-        np.empty(room, np.int64),
-        np.empty((room, actions), np.int32),
+        _reserved(np.float64, room, width),
+        _reserved(np.int64, room),
+        _reserved(np.int64, room),
+        _reserved(np.int32, room, actions),
         owners,
         places,
         counts,
         rooms,
         fitted,
-        np.empty(_MEMORY // 12, np.int32),
-        np.empty(_MEMORY // 12),
-        np.zeros(2 * room + 1, np.int32),
+        _reserved(np.int32, _MEMORY // 12),
+        _reserved(np.float64, _MEMORY // 12),
+        _reserved(np.int32, 2 * room + 1),
     )
     graph.points[:count], graph.blocks[:count] = first.points, first.blocks
     graph.first_row[:count] = -1
