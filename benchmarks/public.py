@@ -25,7 +25,11 @@ _ROUNDING = 1e-5
 
 
 def is_discounted(model):
-    stated = re.search(r"^\s*discount\s*:\s*([\d.]+)", model.read_text(), re.MULTILINE)
+    """Read by the line, since a child's peak memory counts its parent's."""
+    with model.open() as lines:
+        stated = next(
+            filter(None, map(re.compile(r"\s*discount\s*:\s*([\d.]+)").match, lines)), None
+        )
     return stated is not None and float(stated[1]) < 1
 
 
