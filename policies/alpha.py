@@ -106,8 +106,7 @@ class Policy:
     def future(self, periods_left: int | None) -> AnyStage:
         """What a decision looks ahead to, over the states of the POMDP that was solved."""
         index = 0 if self.horizon is None else self._left(periods_left) - 2
-        end = Stage(self.terminal[None], np.zeros(1, np.int64))
-        return self.over_ordering(self.stage(index) if index >= 0 else end)
+        return self.over_ordering(self.stage(index) if index >= 0 else Stage.at_end(self.terminal))
 
     def _left(self, periods_left: int | None) -> int:
         longest = self.horizon or 1

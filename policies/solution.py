@@ -20,6 +20,11 @@ class Stage:
     vectors: Floats
     actions: Ints
 
+    @classmethod
+    def at_end(cls, terminal: Floats) -> "Stage":
+        """After the last decision, when each state is worth `terminal` (S,)."""
+        return cls(terminal[None], np.zeros(1, np.int64))
+
     @property
     def corners(self) -> Floats:
         """(S,) the value of being sure of each state."""

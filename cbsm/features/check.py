@@ -14,6 +14,7 @@ from plant.model import Model
 from plant.modelfile import parse_model
 from plant.monitors import Memory, Sensor
 from plant.plausibility import mean_life
+from plant.transitions import discounted_sum
 from policies.advice import format_money
 from policies.alpha import Policy, best_actions
 
@@ -50,9 +51,7 @@ def implications(model: Model) -> Implications:
     choice[-1] = np.where(pomdp.transition[:, -1, -1] < 1, profit[:, -1], -np.inf).argmax()
     ordering, states = policy.ordering, np.arange(len(choice))
     moves = ordering.transition[choice, states][:, states]
-    unmaintained = np.linalg.solve(
-        np.eye(len(choice)) - ordering.discount * moves, ordering.reward[choice, states]
-    )
+    unmaintained = discounted_sum(moves, ordering.discount, ordering.reward[choice, states])
     yearly = (1 - model.discount) * YEAR / model.period
     return Implications(
         yearly * policy.solution.provenance.value,

@@ -28,8 +28,7 @@ def future_of(problem: Problem, stages: list[Stage]) -> Floats:
 def value_of(problem: Problem, stages: Sequence[AnyStage]) -> float:
     """What a whole policy's first decision expects at the start belief."""
     later = stages if problem.horizon is None else stages[:-1]
-    end = Stage(problem.terminal[None], np.zeros(1, np.int64))
-    return value_at_start(problem, later[-1] if later else end)
+    return value_at_start(problem, later[-1] if later else Stage.at_end(problem.terminal))
 
 
 def induce(
